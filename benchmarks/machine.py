@@ -1,0 +1,35 @@
+"""What a benchmark ran on, and its tables."""
+
+import platform
+import re
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+PROBLEMS = Path(__file__).parent / "problems"
+CASES = Path(__file__).parent / "cases"
+
+
+def describe(*packages):
+    import jax
+
+    from reljax.engine.loop import available_cores
+
+    cpuinfo = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("reljax", "jax", "numpy", *packages))
+    return (
+        f"{found[1] if found else platform.processor()}, {available_cores()} cores; "
+        f"JAX device {jax.devices()[0].device_kind}; Python {platform.python_version()}, {versions}"
+    )
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def print_table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)

@@ -1,0 +1,109 @@
+"""Structural reliability and reliability-based design on JAX.
+
+The names in `__all__` are public. Every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from reljax.version import __version__
+
+if TYPE_CHECKING:
+    from reljax.engine.roots import find_root
+    from reljax.errors import InputError
+    from reljax.files.problem_file import load
+    from reljax.model.distributions.distribution import Distribution, Truncated
+    from reljax.model.distributions.families import (
+        Constant,
+        Exponential,
+        Frechet,
+        Gumbel,
+        GumbelMin,
+        Logistic,
+        LogLogistic,
+        LogNormal,
+        Normal,
+        Rayleigh,
+        Triangular,
+        Uniform,
+        Weibull,
+    )
+    from reljax.model.distributions.tabulated_families import Beta, Gamma, StudentT
+    from reljax.model.problem import Problem
+    from reljax.reliability.auto import analyze
+    from reljax.reliability.monte_carlo import monte_carlo
+    from reljax.results.probability import Estimate, ReliabilityResult
+    from reljax.results.result import Interrupted, Result
+
+__all__ = [
+    "Beta",
+    "Constant",
+    "Distribution",
+    "Estimate",
+    "Exponential",
+    "Frechet",
+    "Gamma",
+    "Gumbel",
+    "GumbelMin",
+    "InputError",
+    "Interrupted",
+    "LogLogistic",
+    "LogNormal",
+    "Logistic",
+    "Normal",
+    "Problem",
+    "Rayleigh",
+    "ReliabilityResult",
+    "Result",
+    "StudentT",
+    "Triangular",
+    "Truncated",
+    "Uniform",
+    "Weibull",
+    "__version__",
+    "analyze",
+    "find_root",
+    "load",
+    "monte_carlo",
+]
+
+# Names load on first use, so that `reljax --help` does not wait for JAX.
+_HOMES = {
+    "engine.roots": ("find_root",),
+    "errors": ("InputError",),
+    "files.problem_file": ("load",),
+    "model.distributions.distribution": ("Distribution", "Truncated"),
+    "model.distributions.families": (
+        "Constant",
+        "Exponential",
+        "Frechet",
+        "Gumbel",
+        "GumbelMin",
+        "LogLogistic",
+        "LogNormal",
+        "Logistic",
+        "Normal",
+        "Rayleigh",
+        "Triangular",
+        "Uniform",
+        "Weibull",
+    ),
+    "model.distributions.tabulated_families": ("Beta", "Gamma", "StudentT"),
+    "model.problem": ("Problem",),
+    "reliability.auto": ("analyze",),
+    "reliability.monte_carlo": ("monte_carlo",),
+    "results.probability": ("Estimate", "ReliabilityResult"),
+    "results.result": ("Interrupted", "Result"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"reljax.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'reljax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,3 @@
+from reljax.cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""Verbs and flags. No numerics, and no JAX until a verb runs."""

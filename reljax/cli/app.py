@@ -1,0 +1,43 @@
+"""The `reljax` command."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from reljax.cli import examples, run
+from reljax.version import __version__
+
+app = typer.Typer(
+    help="Structural reliability and reliability-based design. Try: reljax run example:beam",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("run")(run.run)
+app.command("examples")(examples.examples)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"reljax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a console may lack the letters of a name
+    app(prog_name="reljax")

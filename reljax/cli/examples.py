@@ -1,0 +1,47 @@
+"""`reljax examples`."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reljax.cli.verb import reporting_bad_input
+from reljax.errors import InputError
+from reljax.examples import PREFIX, example_path, example_paths
+
+
+def examples(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The example to copy.", show_default=False)
+    ] = None,
+    destination: Annotated[
+        Path, typer.Argument(metavar="[DESTINATION]", help="A folder or a new file.")
+    ] = Path(),
+) -> None:
+    """List the shipped examples, or copy one out."""
+    with reporting_bad_input():
+        if name is None:
+            _list()
+        else:
+            _copy(example_path(name.removeprefix(PREFIX)), destination)
+
+
+def _list() -> None:
+    paths = example_paths()
+    width = max(map(len, paths))
+    for name, path in paths.items():
+        print(f"{name:{width}}  {tomllib.loads(path.read_text('utf-8'))['title']}")
+    print("\nRun one with `reljax run example:NAME`, or copy it here with `reljax examples NAME`.")
+
+
+def _copy(source: Path, destination: Path) -> None:
+    target = destination / source.name if destination.is_dir() else destination
+    try:
+        with target.open("xb") as file:
+            file.write(source.read_bytes())
+    except FileExistsError:
+        raise InputError(f"{target} already exists. Move it, or give another destination.") from None
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror}.") from None
+    print(f"Wrote {target}")

@@ -1,0 +1,56 @@
+"""Flags that verbs share, and their values from text."""
+
+import decimal
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from reljax.errors import InputError, shorten
+
+File = Annotated[
+    str, typer.Argument(metavar="FILE", help="A problem file, or example:NAME.", show_default=False)
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
+Samples = Annotated[str | None, typer.Option(metavar="N", help="Stop after this many samples, such as 1e8.")]
+Cov = Annotated[
+    str | None, typer.Option(metavar="X", help="Stop at this c.o.v. of the estimate, such as 0.01.")
+]
+TimeLimit = Annotated[str | None, typer.Option(metavar="SECONDS", help="Stop after this long.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a constant or design value. Repeatable."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+def number(flag: str, text: str | None) -> float | None:
+    if text is None:
+        return None
+    try:
+        return float(decimal.Decimal(text[:-1]) / 100 if text.endswith("%") else text)
+    except (ValueError, ArithmeticError):
+        hint = " Use a decimal point, not a decimal comma, and no thousands separator." * ("," in text)
+        raise InputError(f"{flag} takes a number, not {shorten(text)}.{hint}") from None
+
+
+def settings(assignments: list[str] | None) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for assignment in assignments or ():
+        name, equals, value = (part.strip() for part in assignment.partition("="))
+        if not equals or not name or not value:
+            raise InputError(f"--set takes NAME=VALUE, not {shorten(assignment)}.")
+        is_list = value.startswith("[") and value.endswith("]")
+        values[name] = [number("--set", item) for item in value[1:-1].split(",")] if is_list else value
+    return values
+
+
+def options_for(function: Callable[..., Any], method: str, **given: Any) -> dict[str, Any]:
+    """The flags that were given. One that the method would ignore is an error."""
+    accepted = inspect.signature(function).parameters
+    chosen = {name: value for name, value in given.items() if value is not None}
+    for name in chosen:
+        if name not in accepted:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to --method {method}. Leave it out.")
+    return chosen

@@ -1,0 +1,59 @@
+"""`reljax run`."""
+
+from typing import Annotated, Any
+
+import typer
+
+import reljax
+from reljax import options
+from reljax.cli import flags, verb
+from reljax.errors import located
+
+# --method: the public function, and the options that select the variant.
+_METHODS: dict[str, tuple[str, dict[str, Any]]] = {
+    "auto": ("analyze", {}),
+    "mc": ("monte_carlo", {}),
+    "lhs": ("monte_carlo", {"method": "lhs"}),
+    "sobol": ("monte_carlo", {"method": "sobol"}),
+}
+
+
+def run(
+    file: flags.File,
+    method: Annotated[str, typer.Option(metavar="NAME", help=f"One of: {', '.join(_METHODS)}.")] = "auto",
+    samples: flags.Samples = None,
+    cov: flags.Cov = None,
+    time_limit: flags.TimeLimit = None,
+    seed: flags.Seed = 0,
+    assignments: flags.Set = None,
+    precision: Annotated[
+        str | None, typer.Option(metavar="TYPE", help="float64 or float32 (mc, lhs, sobol).")
+    ] = None,
+    threads: Annotated[
+        int | None, typer.Option(metavar="N", help="One a core unless given (mc, lhs, sobol).")
+    ] = None,
+    as_json: flags.Json = False,
+) -> None:
+    """How likely is failure?
+
+    Exit status: 0 for a result to trust, 1 for a flagged result, 2 for bad input.
+    """
+
+    def compute() -> "reljax.Result":
+        name, variant = _METHODS[options.choice("method", method, _METHODS)]
+        function = getattr(reljax, name)
+        given = flags.options_for(
+            function,
+            method,
+            samples=flags.number("--samples", samples),
+            cov=flags.number("--cov", cov),
+            time_limit=flags.number("--time-limit", time_limit),
+            seed=seed,
+            precision=precision,
+            threads=threads,
+        )
+        problem = verb.load(file, assignments)
+        with located(file):
+            return function(problem, **variant, **given)
+
+    verb.answer(compute, as_json)

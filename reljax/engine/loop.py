@@ -1,0 +1,118 @@
+"""The one sampling loop: a kernel applied to a range of sample indices, in chunks, on every core."""
+
+import collections
+import functools
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from reljax.engine.precision import in_float64
+from reljax.engine.sequences import REPLICATES
+
+# (arguments, sample indices) -> (events to count, values to keep). Each is a pytree with samples on the last axis.
+Kernel = Callable[[Any, Array], tuple[Any, Any]]
+
+_CPU_CHUNK_VALUES = 1 << 15  # a chunk's arrays then fit a core's second-level cache
+_ACCELERATOR_CHUNK_VALUES = 1 << 24
+_CHUNKS_PER_PIECE = 256
+_PIECE_SECONDS = 0.05  # short enough for Ctrl-C and time limits to act at once
+
+
+class Piece(NamedTuple):
+    """The outcome of samples start to stop."""
+
+    start: int
+    stop: int
+    counts: Any  # each event's count by replicate, on the host
+    kept_on_device: Any
+
+    def kept(self) -> Any:
+        """The kept values, copied from the device only when asked for."""
+        size = self.stop - self.start
+        return jax.tree.map(
+            lambda a: np.moveaxis(np.asarray(a), 0, -2).reshape(*a.shape[1:-1], -1)[..., :size],
+            self.kept_on_device,
+        )
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_chunk(width: int) -> int:
+    """Samples per chunk, for samples of `width` numbers each."""
+    if jax.default_backend() == "cpu":
+        return min(max(1 << (_CPU_CHUNK_VALUES // width).bit_length() >> 1, 128), 4096)
+    return min(1 << (_ACCELERATOR_CHUNK_VALUES // width).bit_length() >> 1, 1 << 19)
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "chunk"))
+def _run_piece(kernel: Kernel, chunk: int, arguments: Any, start: Array, stop: Array) -> tuple[Any, Any]:
+    lane = jnp.arange(chunk)
+    one_chunk = jax.jit(lambda index: kernel(arguments, index))
+
+    def step(number: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        first = start + number * chunk
+        events, values = one_chunk(first + lane)
+        live = lane.astype(jnp.int32) < jnp.minimum(stop - first, chunk).astype(jnp.int32)
+        # A counter per lane keeps a horizontal sum out of the loop.
+        counts = jax.tree.map(lambda total, event: total + (event & live), state[0], events)
+        kept = jax.tree.map(
+            lambda store, value: lax.dynamic_update_index_in_dim(store, value, number, 0), state[1], values
+        )
+        return counts, kept
+
+    events, values = one_chunk.eval_shape(start + lane)
+    empty = (
+        jax.tree.map(lambda event: jnp.zeros(event.shape, jnp.int32), events),
+        jax.tree.map(lambda value: jnp.zeros((_CHUNKS_PER_PIECE, *value.shape), value.dtype), values),
+    )
+    counts, kept = lax.fori_loop(0, (stop - start + chunk - 1) // chunk, step, empty)
+    return jax.tree.map(lambda total: total.reshape(*total.shape[:-1], -1, REPLICATES).sum(-2), counts), kept
+
+
+class Loop:
+    """Runs one kernel. How the range is cut and shared among threads never changes a sample."""
+
+    def __init__(self, kernel: Kernel, chunk: int, threads: int | None = None) -> None:
+        self._kernel = kernel
+        self._chunk = -(-chunk // REPLICATES) * REPLICATES
+        self._threads = threads or (available_cores() if jax.default_backend() == "cpu" else 2)
+        self._chunks_per_piece = 1
+        self._compiled = False
+
+    @in_float64
+    def _run(self, arguments: Any, start: int, stop: int) -> Piece:
+        began = time.perf_counter()
+        counts, kept = _run_piece(self._kernel, self._chunk, arguments, np.int64(start), np.int64(stop))
+        jax.block_until_ready(kept)
+        counts = jax.tree.map(np.asarray, counts)
+        seconds_per_chunk = (time.perf_counter() - began) / -(-(stop - start) // self._chunk)
+        self._chunks_per_piece = int(min(max(_PIECE_SECONDS / seconds_per_chunk, 1), _CHUNKS_PER_PIECE))
+        return Piece(start, stop, counts, kept)
+
+    def pieces(self, arguments: Any, start: int, stop: int) -> Iterator[Piece]:
+        """Consecutive pieces from start, a multiple of REPLICATES, to stop. The caller may leave at any one."""
+        if not self._compiled and start < stop:
+            first = self._run(arguments, start, min(start + self._chunk, stop))
+            self._compiled, start = True, first.stop
+            yield first
+        share = -(-(stop - start) // (self._threads * self._chunk))
+        running: collections.deque[Future[Piece]] = collections.deque()
+        with ThreadPoolExecutor(self._threads) as pool:
+            try:
+                while running or start < stop:
+                    while start < stop and len(running) < 2 * self._threads:
+                        end = min(start + min(self._chunks_per_piece, share) * self._chunk, stop)
+                        running.append(pool.submit(self._run, arguments, start, end))
+                        start = end
+                    yield running.popleft().result()
+            finally:
+                pool.shutdown(cancel_futures=True)

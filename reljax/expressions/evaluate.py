@@ -1,0 +1,170 @@
+"""An expression's tree to JAX operations."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from reljax.errors import InputError, unknown
+from reljax.expressions.functions import FUNCTIONS, pairwise
+from reljax.expressions.parser import Expression, Node, comma_hint
+
+_COMPARISONS = {
+    "<": jnp.less,
+    "<=": jnp.less_equal,
+    ">": jnp.greater,
+    ">=": jnp.greater_equal,
+    "==": jnp.equal,
+    "!=": jnp.not_equal,
+}
+_ARITHMETIC = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+}
+_LONGEST_CHAIN = 16
+_LARGEST_INTEGER_POWER = 64
+
+
+class Condition(NamedTuple):
+    """Three-valued: a comparison with NaN is neither true nor false, so `where` cannot hide the NaN."""
+
+    true: Any
+    false: Any
+
+
+def is_built_in(name: str) -> bool:
+    return name.lower() in ("pi", "π")
+
+
+def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
+    """A number, a vector or a Condition."""
+    return _Evaluator(expression, values).visit(expression.tree)
+
+
+def as_number(value: Any) -> Any:
+    """A condition counts as 1 or 0 in arithmetic."""
+    if isinstance(value, Condition):
+        return jnp.where(value.true, 1.0, jnp.where(value.false, 0.0, jnp.nan))
+    return value
+
+
+def _as_condition(value: Any) -> Condition:
+    if not isinstance(value, Condition):
+        raise InputError(
+            "'and', 'or', 'not' and the first argument of where() take comparisons, such as x > 0."
+        )
+    return value
+
+
+def _all(conditions: list[Condition]) -> Condition:
+    true, false = zip(*conditions, strict=True)
+    return Condition(pairwise(operator.and_, true), pairwise(operator.or_, false))
+
+
+def _negate(condition: Condition) -> Condition:
+    return Condition(condition.false, condition.true)
+
+
+def _check_lengths(values: list[Any]) -> None:
+    shapes = {np.shape(value) for value in values} - {()}
+    if len(shapes) > 1:
+        sizes = " and ".join("x".join(map(str, shape)) for shape in sorted(shapes))
+        raise InputError(
+            f"vectors of different lengths ({sizes}) meet in one operation. Give them one length."
+        )
+
+
+def _arithmetic(sign: str, left: Any, right: Any) -> Any:
+    """Written numbers are combined here as floats, so 9**9**9**9 overflows at once."""
+    if isinstance(left, float) and isinstance(right, float):
+        with np.errstate(all="ignore"):
+            value = float(_ARITHMETIC[sign](np.float64(left), right))
+        if not math.isfinite(value):
+            raise InputError(f"{left:g} {sign} {right:g} is not a finite number. Check the numbers written.")
+        return value
+    if sign == "**" and isinstance(right, float):
+        if right.is_integer() and abs(right) <= _LARGEST_INTEGER_POWER:
+            return left ** int(right)
+        if right == 0.5:
+            return jnp.sqrt(left)
+    return _ARITHMETIC[sign](left, right)
+
+
+class _Evaluator:
+    def __init__(self, expression: Expression, values: Mapping[str, Any]) -> None:
+        self._text = expression.text
+        self._values = values
+
+    def visit(self, node: Node) -> Any:
+        if node.kind == "number":
+            return node.value
+        if node.kind == "name":
+            return (
+                self._values.get(node.value, math.pi) if is_built_in(node.value) else self._values[node.value]
+            )
+        operands = [self.visit(operand) for operand in node.operands]
+        numbers = [value.true if isinstance(value, Condition) else value for value in operands]
+        _check_lengths(numbers)
+        if node.kind == "call":
+            return self._call(node.value, operands)
+        if node.kind == "and":
+            return _all([_as_condition(value) for value in operands])
+        if node.kind in ("or", "not"):
+            none = _all([_negate(_as_condition(value)) for value in operands])
+            return none if node.kind == "not" else _negate(none)
+        return self._on_numbers(node, [as_number(value) for value in operands])
+
+    def _on_numbers(self, node: Node, numbers: list[Any]) -> Any:
+        if node.kind == "negative":
+            return -numbers[0]
+        if node.kind == "power":
+            return _arithmetic("**", *numbers)
+        if node.kind == "index":
+            return _element(numbers[0], node.value)
+        if node.kind == "compare":
+            pairs = zip(node.value, itertools.pairwise(numbers), strict=True)
+            return _all([_compare(sign, left, right) for sign, (left, right) in pairs])
+        first, rest = numbers[0], list(zip(node.value, numbers[1:], strict=True))
+        if node.kind == "sum" and len(rest) > _LONGEST_CHAIN:
+            return pairwise(operator.add, [first, *(-term if sign == "-" else term for sign, term in rest)])
+        return functools.reduce(lambda total, item: _arithmetic(item[0], total, item[1]), rest, first)
+
+    def _call(self, name: str, arguments: list[Any]) -> Any:
+        key = name.lower()
+        if key != "where" and key not in FUNCTIONS:
+            if name in self._values:
+                raise InputError(f"{name!r} is not a function. Write {name}*(...) for a product.")
+            raise unknown("function", name, [*FUNCTIONS, "where"])
+        wanted = 3 if key == "where" else FUNCTIONS[key].arguments
+        if wanted not in (None, len(arguments)):
+            raise InputError(
+                f"{key}() takes {wanted} argument{'s' * (wanted != 1)}, not {len(arguments)}.{comma_hint(self._text)}"
+            )
+        if key == "where":
+            condition = _as_condition(arguments[0])
+            otherwise = jnp.where(condition.false, as_number(arguments[2]), jnp.nan)
+            return jnp.where(condition.true, as_number(arguments[1]), otherwise)
+        return FUNCTIONS[key].apply(*map(as_number, arguments))
+
+
+def _compare(sign: str, left: Any, right: Any) -> Condition:
+    holds, defined = _COMPARISONS[sign](left, right), ~(jnp.isnan(left) | jnp.isnan(right))
+    return Condition(holds & defined, ~holds & defined)
+
+
+def _element(vector: Any, index: int) -> Any:
+    if np.ndim(vector) == 0:
+        raise InputError(f"[{index}] follows a single number. Only a vector has elements.")
+    if not -len(vector) <= index < len(vector):
+        raise InputError(
+            f"index {index} is outside a vector of {len(vector)}. Indices run from 0 to {len(vector) - 1}."
+        )
+    return vector[index]

@@ -1,0 +1,118 @@
+"""A problem file to a Problem. Reading one never runs Python."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from reljax.errors import InputError, located, shorten, unknown
+from reljax.examples import PREFIX, example_path
+from reljax.files.text import read_text
+from reljax.files.toml_text import parse_toml
+from reljax.model.distributions import families, tabulated_families
+from reljax.model.distributions.distribution import Distribution, Truncated
+from reljax.model.formulas import keyed, read_interval
+from reljax.model.numbers import MAX_VARIABLES
+from reljax.model.problem import Problem
+
+FORMAT_VERSION = 1
+
+FAMILIES: dict[str, type[Distribution]] = {
+    "normal": families.Normal,
+    "lognormal": families.LogNormal,
+    "uniform": families.Uniform,
+    "gumbel": families.Gumbel,
+    "gumbel_min": families.GumbelMin,
+    "weibull": families.Weibull,
+    "frechet": families.Frechet,
+    "exponential": families.Exponential,
+    "rayleigh": families.Rayleigh,
+    "gamma": tabulated_families.Gamma,
+    "beta": tabulated_families.Beta,
+    "triangular": families.Triangular,
+    "logistic": families.Logistic,
+    "loglogistic": families.LogLogistic,
+    "student_t": tabulated_families.StudentT,
+    "constant": families.Constant,
+}
+_OTHER_NAMES = {
+    "gaussian": "normal",
+    "gumbelmax": "gumbel",
+    "fréchet": "frechet",
+    "student": "student_t",
+    "t": "student_t",
+}
+
+_TABLES = ("variables", "correlation", "constants", "design", "define", "limit_states", "system")
+_FOR_OTHER_VERBS = ("optimize", "responses")
+# These change what a limit state means, so passing over them would give a wrong probability.
+_NOT_SUPPORTED = ("time", "sweep", "functions", "solver")
+
+
+def load(path: str | os.PathLike[str]) -> Problem:
+    """Read a problem file, or the shipped example `example:NAME`."""
+    name = os.fspath(path)
+    with located(name):
+        file = example_path(name.removeprefix(PREFIX)) if name.startswith(PREFIX) else Path(name)
+        return _problem(parse_toml(read_text(file)))
+
+
+def _problem(document: dict[str, Any]) -> Problem:
+    version = keyed(document, optional=None).get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"format_version: this reljax reads version {FORMAT_VERSION}, not {shorten(version)}. Upgrade it."
+        )
+    tables = keyed(
+        document, optional=("title", "format_version", *_TABLES, *_FOR_OTHER_VERBS, *_NOT_SUPPORTED)
+    )
+    for key, table in tables.items():
+        if key in _NOT_SUPPORTED:
+            raise InputError(f"[{key}] is not supported by this version of reljax.")
+        if key not in ("title", "format_version") and not isinstance(table, dict):
+            raise InputError(
+                f"{key}: expected a table. Write [{key}] on a line of its own, then its entries."
+            )
+    if len(tables.get("variables", ())) > MAX_VARIABLES:
+        raise InputError(f"variables: there are more than the limit of {MAX_VARIABLES:,} variables.")
+    variables = {}
+    for name, entry in tables.get("variables", {}).items():
+        with located(f"variables.{name}"):
+            variables[name] = _distribution(entry)
+    with located("system"):
+        system = keyed(tables["system"], required=("failure",))["failure"] if "system" in tables else None
+    problem = Problem(
+        variables,
+        tables.get("limit_states"),
+        system=system,
+        title=tables.get("title", ""),
+        **{key: tables.get(key) for key in ("correlation", "constants", "design", "define")},
+    )
+    if tables.get("limit_states"):
+        problem._trace()  # so that a fault in an expression is reported with the file's name
+    return problem
+
+
+def _distribution(entry: Any) -> Distribution:
+    if not isinstance(entry, dict):
+        raise InputError(
+            f'expected {{ distribution = "normal", mean = ..., std = ... }}, not {shorten(entry)}. '
+            "A fixed number goes in [constants]."
+        )
+    parameters = keyed(entry, optional=None)
+    if "distribution" not in parameters:
+        raise InputError(
+            f"'distribution' is missing among {shorten(list(entry))}. Add distribution = \"normal\", say."
+        )
+    family, ends = _family(parameters.pop("distribution")), parameters.pop("truncate", None)
+    distribution = family(**parameters)
+    with located("truncate"):
+        return distribution if ends is None else Truncated(distribution, *read_interval(ends))
+
+
+def _family(written: Any) -> type[Distribution]:
+    key = re.sub(r"[\s_-]", "", str(written).lower())
+    name = {**{name.replace("_", ""): name for name in FAMILIES}, **_OTHER_NAMES}.get(key)
+    if name is None:
+        raise unknown("distribution", written, FAMILIES)
+    return FAMILIES[name]

@@ -1,0 +1,1 @@
+"""Distributions, correlation and limit states, joined into one function g(u, θ)."""

@@ -1,0 +1,117 @@
+"""A snapshot of the outside values that a Python function reads.
+
+Tracing freezes a function's globals and closure. In a notebook they change between runs, and compiled
+code would go on giving the old answer. Comparing snapshots tells when to trace again.
+"""
+
+import functools
+import sys
+import types
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "optax", "reljax", *sys.stdlib_module_names}
+_MOST_ENTRIES = 20_000
+_DEEPEST = 12
+
+Snapshot = dict[tuple[Any, ...], Any]
+
+
+class _Same:
+    """Equal only for the very same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+
+def snapshot(functions: Iterable[Callable[..., Any]]) -> Snapshot:
+    """Path to a comparable value, for everything reachable from the functions."""
+    found: Snapshot = {}
+    seen: set[int] = set()
+    queue: list[tuple[tuple[Any, ...], Any, tuple[str, ...]]] = [
+        ((i,), f, ()) for i, f in enumerate(functions)
+    ]
+    for path, value, attributes in queue:
+        found[path] = _fingerprint(value)
+        if len(queue) > _MOST_ENTRIES or len(path) > _DEEPEST:
+            continue
+        if isinstance(value, types.FunctionType):
+            if id(value) in seen:
+                continue
+            seen.add(id(value))
+            attributes = _names_in(value.__code__)
+        queue.extend(((*path, key), part, attributes) for key, part in _parts(value, attributes))
+    return found
+
+
+def _fingerprint(value: Any) -> Any:
+    if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
+        return repr(value)
+    if isinstance(value, list | tuple | dict):
+        return len(value)
+    if isinstance(value, np.ndarray) or _package_of(value) == "pandas":
+        array = np.asarray(value)
+        return array.shape, hash(array.tobytes())
+    return _Same(value.__func__ if isinstance(value, types.MethodType) else value)
+
+
+def _package_of(value: Any) -> str:
+    if isinstance(value, types.ModuleType):
+        return value.__name__.partition(".")[0]
+    owner = value if isinstance(value, type | types.FunctionType) else type(value)
+    return str(owner.__module__).partition(".")[0]
+
+
+def _names_in(code: types.CodeType) -> tuple[str, ...]:
+    inner = (name for part in code.co_consts if isinstance(part, types.CodeType) for name in _names_in(part))
+    return (*code.co_names, *inner)
+
+
+def _parts(value: Any, attributes: tuple[str, ...]) -> Iterator[tuple[Any, Any]]:
+    if isinstance(value, dict):
+        yield from value.items()
+    elif isinstance(value, list | tuple):
+        yield from enumerate(value)
+    elif isinstance(value, functools.partial):
+        yield from enumerate((value.func, value.args, value.keywords))
+    elif isinstance(value, types.MethodType):
+        yield from enumerate((value.__func__, value.__self__))
+    elif isinstance(value, property):
+        yield "get", value.fget
+    elif isinstance(value, types.SimpleNamespace):
+        yield from vars(value).items()
+    elif _package_of(value) in _LIBRARIES:
+        return
+    elif isinstance(value, types.FunctionType):
+        yield from ((name, value.__globals__[name]) for name in attributes if name in value.__globals__)
+        yield "<defaults>", (value.__defaults__, value.__kwdefaults__)
+        for position, cell in enumerate(value.__closure__ or ()):
+            try:
+                yield position, cell.cell_contents
+            except ValueError:  # not yet assigned
+                continue
+    elif isinstance(value, types.ModuleType):
+        yield from ((name, vars(value)[name]) for name in attributes if name in vars(value))
+    else:
+        owner = value if isinstance(value, type) else type(value)
+        for holder in (*reversed(owner.__mro__[:-1]), value):
+            members = getattr(holder, "__dict__", {})
+            yield from (
+                (name, part) for name, part in members.items() if name == "__call__" or name[:2] != "__"
+            )
+        for name in getattr(owner, "__slots__", ()) if owner is not value else ():
+            yield name, getattr(value, name, None)
+
+
+def stable_part(before: Snapshot, after: Snapshot) -> Snapshot:
+    """Leaves out what the function itself changes when it runs, such as a call counter."""
+    return {path: value for path, value in before.items() if path in after and after[path] == value}
+
+
+def still_holds(stable: Snapshot, now: Snapshot) -> bool:
+    return all(path in now and now[path] == value for path, value in stable.items())

@@ -1,0 +1,201 @@
+"""Named quantities: expressions, Python functions and roots, and the order to compute them in."""
+
+import graphlib
+import inspect
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+
+from reljax.engine.roots import find_root
+from reljax.errors import InputError, located, shorten, unknown
+from reljax.expressions.evaluate import as_number, evaluate, is_built_in
+from reljax.expressions.parser import Expression, parse
+from reljax.expressions.tokens import DECIMAL_COMMA
+from reljax.model.numbers import number
+
+
+@dataclass(frozen=True)
+class PythonFormula:
+    """A user's function, called with the quantities that its parameters name."""
+
+    function: Callable[..., Any] = field(compare=False)
+    identity: tuple[int, int]  # the function may be unhashable, and a bound method is new at each access
+    keywords: tuple[str | None, ...]  # None where it is passed by position
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Root:
+    """The value of `unknown` between two bounds that makes `residual` zero."""
+
+    unknown: str
+    residual: "Formula"
+    bounds: tuple["Formula", ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        inner = [name for name in self.residual.names if name != self.unknown]
+        return (*inner, *self.bounds[0].names, *self.bounds[1].names)
+
+
+Formula = Expression | PythonFormula | Root
+Definitions = tuple[tuple[str, Formula], ...]
+
+
+def read_formula(stated: Any, known: Collection[str], offered: Iterable[str] = ()) -> Formula:
+    """Text, a number or a function of names in `known`. A function with **kwargs also gets all of `offered`."""
+    if callable(stated):
+        return _read_function(stated, known, offered)
+    if not isinstance(stated, str):
+        if isinstance(stated, list | dict | bool) or number(stated).ndim:
+            raise InputError(f'expected an expression in quotes, such as "R - S", not {shorten(stated)}.')
+        stated = repr(float(stated))
+    expression = parse(stated)
+    check_names(expression, known)
+    return expression
+
+
+def check_names(expression: Expression, known: Collection[str]) -> None:
+    for name in expression.names:
+        if name not in known and not is_built_in(name):
+            raise unknown("name", name, known)
+
+
+def read_definition(name: str, stated: Any, known: Collection[str], offered: Iterable[str]) -> Formula:
+    if not isinstance(stated, Mapping):
+        return read_formula(stated, known, offered)
+    entry = keyed(stated, required=("solve", "between"))
+    with located("solve"):
+        residual = read_formula(entry["solve"], known, [*offered, name])
+        if name not in residual.names:
+            raise InputError(f"the expression must contain the unknown, {name}.")
+    with located("between"):
+        ends = read_interval(entry["between"])
+        return Root(name, residual, tuple(read_formula(end, known, offered) for end in ends))
+
+
+def read_interval(stated: Any) -> tuple[Any, Any]:
+    if not isinstance(stated, list | tuple) or len(stated) != 2:
+        hint = f" {DECIMAL_COMMA}" if isinstance(stated, list) and len(stated) > 2 else ""
+        raise InputError(f"expected two ends, as in [0, 10], not {shorten(stated)}.{hint}")
+    return stated[0], stated[1]
+
+
+def keyed(
+    stated: Any, required: Collection[str] = (), optional: Collection[str] | None = ()
+) -> dict[str, Any]:
+    """A table with its keywords in lower case. With `optional=None` any further key is allowed."""
+    if not isinstance(stated, Mapping):
+        example = ", ".join(f"{key} = ..." for key in required)
+        raise InputError(f"expected a table {{ {example} }}, not {shorten(stated)}.")
+    table: dict[str, Any] = {}
+    for written, value in stated.items():
+        key = str(written).strip().lower()
+        if optional is not None and key not in (*required, *optional):
+            raise unknown("key", written, [*required, *optional])
+        if key in table:
+            raise InputError(f"{key!r} is given twice; keywords ignore letter case. Keep one.")
+        table[key] = value
+    for key in required:
+        if key not in table:
+            raise InputError(f"{key!r} is missing. Add {key} = ...")
+    return table
+
+
+def _read_function(
+    function: Callable[..., Any], known: Collection[str], offered: Iterable[str]
+) -> PythonFormula:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        raise InputError("wrap this function in one whose parameters are the variables' names.") from None
+    # Python folds look-alike letters in identifiers, such as ϕ and φ.
+    as_identifier = {unicodedata.normalize("NFKC", name): name for name in known}
+    passed: list[tuple[str | None, str]] = []
+    for parameter in parameters:
+        name = parameter.name if parameter.name in known else as_identifier.get(parameter.name)
+        if parameter.kind is parameter.VAR_KEYWORD:
+            taken = {name for _, name in passed}
+            passed += [(name, name) for name in offered if name not in taken]
+        elif parameter.kind is parameter.VAR_POSITIONAL:
+            continue
+        elif name is not None:
+            passed.append((None if parameter.kind is parameter.POSITIONAL_ONLY else parameter.name, name))
+        elif parameter.default is parameter.empty:
+            error = unknown("name", parameter.name, known)
+            raise InputError(
+                f"the function's parameters must be the problem's names, one sample at a time: {error}"
+            )
+    if not passed:
+        raise InputError(
+            "the function takes none of the problem's names. Write, say, def margin(strength, load)."
+        )
+    identity = (
+        (id(function.__func__), id(function.__self__)) if inspect.ismethod(function) else (id(function), 0)
+    )
+    return PythonFormula(function, identity, *zip(*passed, strict=True))
+
+
+def in_order(definitions: Mapping[str, Formula]) -> Definitions:
+    """Each definition after those it uses."""
+    graph = {
+        name: [used for used in formula.names if used in definitions] for name, formula in definitions.items()
+    }
+    try:
+        return tuple((name, definitions[name]) for name in graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise InputError(
+            f"define.{cycle[0]}: the definition is cyclic ({shorten(' -> '.join(cycle), 200)}). Break the cycle, "
+            f'or make it a root: {cycle[0]} = {{ solve = "...", between = [a, b] }}.'
+        ) from None
+
+
+def needed_for(names: Iterable[str], definitions: Definitions) -> Definitions:
+    """The ordered definitions that `names` depend on."""
+    wanted, kept = set(names), []
+    for name, formula in reversed(definitions):
+        if name in wanted:
+            wanted.update(formula.names)
+            kept.append((name, formula))
+    return tuple(reversed(kept))
+
+
+def compute(formula: Formula, values: Mapping[str, Any]) -> Any:
+    if isinstance(formula, Expression):
+        return evaluate(formula, values)
+    if isinstance(formula, Root):
+        used = {name: values[name] for name in formula.names if name in values}
+        lower, upper = (as_number(compute(bound, values)) for bound in formula.bounds)
+        return find_root(
+            lambda x: as_number(compute(formula.residual, {**used, formula.unknown: x})), lower, upper
+        )
+    passed = list(zip(formula.keywords, formula.names, strict=True))
+    return formula.function(
+        *(jnp.asarray(values[name]) for keyword, name in passed if keyword is None),
+        **{keyword: jnp.asarray(values[name]) for keyword, name in passed if keyword is not None},
+    )
+
+
+def with_definitions(definitions: Definitions, values: Mapping[str, Any]) -> dict[str, Any]:
+    extended = dict(values)
+    for name, formula in definitions:
+        with located(f"define.{name}"):
+            extended[name] = compute(formula, extended)
+    return extended
+
+
+def functions_in(formula: Formula) -> list[Callable[..., Any]]:
+    if isinstance(formula, Root):
+        return [function for part in (formula.residual, *formula.bounds) for function in functions_in(part)]
+    return [formula.function] if isinstance(formula, PythonFormula) else []
+
+
+def size_of(formula: Formula) -> int:
+    """Its length in tokens."""
+    if isinstance(formula, Root):
+        return sum(map(size_of, (formula.residual, *formula.bounds)))
+    return formula.size if isinstance(formula, Expression) else 0

@@ -1,0 +1,185 @@
+"""Where each number of a problem sits in θ, and each variable in u.
+
+Variables of one family, stated one way, form a group and are mapped as one array. Compile time then
+grows with the number of families and not with the number of variables.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from reljax.errors import located
+from reljax.expressions.evaluate import as_number, evaluate
+from reljax.expressions.parser import Expression
+from reljax.model.distributions.distribution import Distribution
+from reljax.model.formulas import Definitions, with_definitions
+
+Shape = tuple[int, ...]
+
+
+class Variable(NamedTuple):
+    """A variable without its numbers. A parameter is an expression, or the shape that it takes in θ."""
+
+    name: str
+    shape: Shape
+    family: type[Distribution]
+    parameters: tuple[tuple[str, Expression | Shape], ...]
+
+
+class Group(NamedTuple):
+    family: type[Distribution]
+    variables: list[Variable]
+    rows: slice
+    correlated: bool
+    slots: dict[str, np.ndarray]  # parameter -> its places in θ followed by the expressions' values
+
+
+def element_names(name: str, shape: Shape) -> list[str]:
+    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
+
+
+def parameter_values(
+    expressions: Iterable[tuple[str, Expression]], definitions: Definitions, values: Mapping[str, Array]
+) -> list[Array]:
+    """The value of each (place, expression), given the constants and design values."""
+    known, results = with_definitions(definitions, values), []
+    for place, expression in expressions:
+        with located(place):
+            results.append(jnp.asarray(as_number(evaluate(expression, known)), jnp.float64))
+    return results
+
+
+class Layout:
+    """θ is one vector: constants and design values, then distribution parameters, then correlations.
+
+    The rows of u run group by group. Correlated groups come first, then those that map a normal draw
+    most cheaply, then those that map a uniform one. Build it with `layout_of`.
+    """
+
+    def __init__(
+        self,
+        values: tuple[tuple[str, Shape], ...],
+        variables: tuple[Variable, ...],
+        definitions: Definitions,
+        pairs: bytes,
+    ) -> None:
+        self.values, self.variables, self.definitions = values, variables, definitions
+        self.declared_names = [name for v in variables for name in element_names(v.name, v.shape)]
+        self.dimension = len(self.declared_names)
+        self.signature = (*((v.name, v.shape) for v in variables), *values)
+        self._place_parameters()
+        declared_pairs = np.frombuffer(pairs, np.int64).reshape(-1, 2)
+        self.correlation_slots = slice(self._numbers, self._numbers + len(declared_pairs))
+        self._form_groups(set(declared_pairs.ravel().tolist()))
+        self.correlated_rows = sum(g.rows.stop - g.rows.start for g in self.groups if g.correlated)
+        # Among themselves, correlated variables keep their declared order, which fixes the Cholesky factor.
+        declared = np.sort(self.declared_of_row[: self.correlated_rows])
+        self.correlated_names = [self.declared_names[i] for i in declared]
+        self.correlated_order = np.searchsorted(declared, self.declared_of_row[: self.correlated_rows])
+        self.pairs = np.searchsorted(declared, declared_pairs)
+
+    def _place_parameters(self) -> None:
+        stated = [(v, key, source) for v in self.variables for key, source in v.parameters]
+        numbers = [
+            (f"{v.name}.{key}", source) for v, key, source in stated if not isinstance(source, Expression)
+        ]
+        self.number_shapes: list[tuple[str, Shape]] = [*self.values, *numbers]
+        sizes = [math.prod(shape) for _, shape in self.number_shapes]
+        self._numbers = sum(sizes)
+        self._start = dict(
+            zip((name for name, _ in self.number_shapes), itertools.accumulate([0, *sizes]), strict=False)
+        )
+        # Variables that share an expression and a shape share its value.
+        self._expressions: dict[tuple[Expression, Shape], str] = {}
+        for v, key, source in stated:
+            if isinstance(source, Expression):
+                self._expressions.setdefault((source, v.shape), f"variables.{v.name}.{key}")
+
+    def _form_groups(self, correlated: set[int]) -> None:
+        first = dict(
+            zip(
+                self.variables,
+                itertools.accumulate([0, *(math.prod(v.shape) for v in self.variables)]),
+                strict=False,
+            )
+        )
+        declared = {v: range(first[v], first[v] + math.prod(v.shape)) for v in self.variables}
+        members: dict[tuple[bool, type[Distribution], tuple[str, ...]], list[Variable]] = {}
+        for v in self.variables:
+            key = (not correlated.isdisjoint(declared[v]), v.family, tuple(name for name, _ in v.parameters))
+            members.setdefault(key, []).append(v)
+        sizes = (math.prod(shape) for _, shape in self._expressions)
+        computed = dict(
+            zip(self._expressions, itertools.accumulate([self.correlation_slots.stop, *sizes]), strict=False)
+        )
+
+        def slots(v: Variable, key: str, source: Expression | Shape) -> np.ndarray:
+            count = math.prod(v.shape)
+            if isinstance(source, Expression):
+                return computed[source, v.shape] + np.arange(count)
+            return self._start[f"{v.name}.{key}"] + np.arange(count) * bool(source)
+
+        def rank(key: tuple[bool, type[Distribution], tuple[str, ...]]) -> int:
+            return 0 if key[0] else 1 if key[1]._maps_normal(key[2]) else 2
+
+        self.groups: list[Group] = []
+        self.normal_rows = 0
+        order: list[int] = []
+        for key in sorted(members, key=rank):
+            start = len(order)
+            order += [i for v in members[key] for i in declared[v]]
+            columns = {
+                name: np.concatenate([slots(v, *v.parameters[k]) for v in members[key]])
+                for k, name in enumerate(key[2])
+            }
+            self.groups.append(Group(key[1], members[key], slice(start, len(order)), key[0], columns))
+            self.normal_rows = len(order) if rank(key) < 2 else self.normal_rows
+        self.declared_of_row = np.array(order)
+        self.row_of_declared = np.argsort(order)
+
+    def named_values(self, theta: Array) -> dict[str, Array]:
+        """The constants and design values."""
+        return {name: theta[self.slots_of(name, shape)].reshape(shape) for name, shape in self.values}
+
+    def slots_of(self, name: str, shape: Shape = ()) -> slice:
+        return slice(self._start[name], self._start[name] + math.prod(shape))
+
+    def given(self, theta: Array) -> list[dict[str, Array]]:
+        """Each group's parameters as the user stated them, in columns."""
+        if self._expressions:
+            placed = [(place, expression) for (expression, _), place in self._expressions.items()]
+            results = parameter_values(placed, self.definitions, self.named_values(theta))
+            shaped = [
+                jnp.broadcast_to(r, shape).ravel()
+                for r, (_, shape) in zip(results, self._expressions, strict=True)
+            ]
+            theta = jnp.concatenate([theta, *shaped])
+        return [{key: theta[slots][:, None] for key, slots in group.slots.items()} for group in self.groups]
+
+    @functools.cached_property
+    def theta_names(self) -> list[str]:
+        names = [element for name, shape in self.number_shapes for element in element_names(name, shape)]
+        return names + [
+            f"correlation.{self.correlated_names[i]}.{self.correlated_names[j]}" for i, j in self.pairs
+        ]
+
+    def by_name(self, rows: Any) -> dict[str, Any]:
+        """A vector in the order of u, as a mapping in the order of declaration."""
+        ordered = rows[self.row_of_declared]
+        return dict(
+            zip(
+                self.declared_names,
+                ordered.tolist() if isinstance(ordered, np.ndarray) else ordered,
+                strict=True,
+            )
+        )
+
+
+# One object for equal structures, so that `jit` finds its compiled code by identity.
+layout_of: Callable[..., Layout] = functools.lru_cache(maxsize=64)(Layout)

@@ -1,0 +1,148 @@
+"""Limit states, traced once into a JAX program that every method then shares."""
+
+import collections
+import threading
+import traceback
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from reljax.engine.precision import is_traced
+from reljax.errors import InputError, located, shorten
+from reljax.expressions.evaluate import Condition
+from reljax.expressions.parser import Node
+from reljax.model import captured
+from reljax.model.formulas import Definitions, compute, functions_in, with_definitions
+from reljax.model.system import read_system
+
+UNNAMED = ""  # the key of a lone formula, whose margins take their own names
+Signature = tuple[tuple[str, tuple[int, ...]], ...]
+
+_MOST_CACHED = 64
+_cache: collections.OrderedDict[Any, tuple["Traced", list[Any], captured.Snapshot]] = (
+    collections.OrderedDict()
+)
+_cache_lock = threading.Lock()
+
+_USE_JNP = "Use jax.numpy in place of numpy and math: `import jax.numpy as jnp`, then jnp.sqrt(x), jnp.array([a, b])."
+_MENDS: dict[type[Exception], str] = {
+    jax.errors.TracerBoolConversionError: (
+        "a Python `if`, `while`, `and`, `or`, `min` or `max` cannot look at a random value. Write "
+        "jnp.where(condition, a, b), & and |, jnp.minimum(a, b) or jnp.maximum(a, b), with `import jax.numpy as jnp`."
+    ),
+    jax.errors.TracerArrayConversionError: f"numpy and scipy cannot be compiled. {_USE_JNP}",
+    jax.errors.TracerIntegerConversionError: "a random value cannot be a count or a list index. Use jnp.where.",
+    jax.errors.ConcretizationTypeError: f"math and float() cannot be compiled. {_USE_JNP}",
+}
+
+
+@dataclass(frozen=True)
+class LimitStates:
+    """What the user stated. Equal statements share their trace and their compiled code."""
+
+    definitions: Definitions
+    formulas: Definitions
+    system: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    jaxpr: core.Jaxpr
+    arguments: tuple[str, ...]
+    names: tuple[str, ...]
+    system: Node
+
+    def margins(self, constants: Sequence[Any], values: Mapping[str, Array]) -> list[Array]:
+        """One sample's margins. `constants` are the arrays that the user's function closed over."""
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *(values[name] for name in self.arguments))
+
+
+def trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Traced, list[Any]]:
+    """The program and its constants, traced anew only if a value that it reads from outside has changed."""
+    key = (stated, signature, np.dtype(dtype))
+    functions = [f for _, formula in (*stated.definitions, *stated.formulas) for f in functions_in(formula)]
+    before = captured.snapshot(functions)
+    with _cache_lock:
+        if key in _cache and captured.still_holds(_cache[key][2], before):
+            _cache.move_to_end(key)
+            return _cache[key][:2]
+    traced, constants = _trace(stated, signature, dtype)
+    if not is_traced(constants):
+        with _cache_lock:
+            _cache[key] = traced, constants, captured.stable_part(before, captured.snapshot(functions))
+            if len(_cache) > _MOST_CACHED:
+                _cache.popitem(last=False)
+    return traced, constants
+
+
+def _trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Traced, list[Any]]:
+    arguments = tuple(name for name, _ in signature)
+    names: list[str] = []
+
+    def margins(*inputs: Array) -> list[Array]:
+        found = _named_margins(stated, dict(zip(arguments, inputs, strict=True)))
+        names.extend(found)
+        return [margin.astype(dtype) for margin in found.values()]
+
+    try:
+        closed = jax.make_jaxpr(margins)(*(jax.ShapeDtypeStruct(shape, dtype) for _, shape in signature))
+    except (TypeError, ValueError) as error:
+        for cause in (error, error.__cause__):
+            for kind, mend in _MENDS.items():
+                if isinstance(cause, kind):
+                    raise InputError(f"limit state{_users_line(error)}: {mend}") from None
+        raise
+    with located("system.failure"):
+        system = read_system(stated.system, names)
+    constants = [value if is_traced(value) else np.array(value) for value in closed.consts]
+    return Traced(closed.jaxpr, arguments, tuple(names), system), constants
+
+
+def _named_margins(stated: LimitStates, inputs: dict[str, Array]) -> dict[str, Array]:
+    values = with_definitions(stated.definitions, inputs)
+    found: dict[str, Array] = {}
+    for name, formula in stated.formulas:
+        with located(f"limit_states.{name}" if name else "limit state"):
+            result = compute(formula, values)
+            for key, margin in result.items() if isinstance(result, Mapping) else [(name or "g", result)]:
+                if str(key) in found:
+                    raise InputError(f"two limit states are named {key!r}. Rename one.")
+                found[str(key)] = _as_margin(margin)
+    if not found:
+        raise InputError("limit state: the function returned no margins.")
+    return found
+
+
+def _as_margin(value: Any) -> Array:
+    if not isinstance(value, Condition | float | int | np.generic | np.ndarray | jax.Array):
+        raise InputError(f"expected a margin, or a dict of named margins, but got {shorten(value)}.")
+    if isinstance(value, Condition) or jnp.result_type(value) == jnp.bool_:
+        raise InputError(
+            'this is a comparison. Write a margin that fails at or below zero: "R - S", not "R > S".'
+        )
+    if jnp.iscomplexobj(value):
+        raise InputError("the margin is complex. Take jnp.abs or the real part.")
+    if np.size(value) != 1:
+        raise InputError(
+            f"the margin has {np.size(value)} values for one sample. Take their min() if each must hold, "
+            "or name each as a limit state."
+        )
+    return jnp.asarray(value).reshape(())
+
+
+def _users_line(error: BaseException) -> str:
+    """The last line of the traceback that is in neither reljax nor an installed library."""
+    package = str(Path(__file__).parents[1])
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not frame.filename.startswith(package) and "-packages" not in frame.filename:
+            return f", {Path(frame.filename).name} line {frame.lineno}" + (
+                f" (`{frame.line}`)" if frame.line else ""
+            )
+    return ""

@@ -1,0 +1,303 @@
+"""The Problem: what the user states, checked, and turned into a Model."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from reljax.engine.precision import cast_floats, in_float64, is_traced, require_x64_if_traced
+from reljax.errors import InputError, located, shorten, unknown
+from reljax.expressions.parser import Expression
+from reljax.expressions.tokens import normal_name
+from reljax.model import correlation as correlations
+from reljax.model import formulas
+from reljax.model.design_variables import DesignVariable, read_design_variable
+from reljax.model.distributions.distribution import CUT_KEYS, Distribution
+from reljax.model.layout import Layout, Variable, element_names, layout_of, parameter_values
+from reljax.model.limit_states import UNNAMED, LimitStates, Traced, trace
+from reljax.model.numbers import MAX_VARIABLES, checked_name, number
+from reljax.model.standard import Diagnosis, Model, Prepared, prepare
+
+MAX_TOKENS_IN_ALL = 200_000
+
+FormulaLike = str | Callable[..., Any]
+
+
+class Problem:
+    """Uncertain inputs and the limit states on them. A margin at or below zero is a failure.
+
+    Args:
+        variables: Name to distribution.
+        limit_states: A function of one sample whose parameters are names of the problem, written in
+            `jax.numpy`, that returns a margin or a dict of named margins. Or an expression. Or a dict of these.
+        correlation: Pearson correlations, as `{("a", "b"): 0.5}` or a matrix over all variables.
+        constants: Name to number or array.
+        design: Name to `{"lower": ..., "upper": ..., "start": ...}`, or to a number.
+        define: Name to expression or function, or to `{"solve": ..., "between": [a, b]}` for a root.
+        system: "series" (the default), "parallel", or a rule such as "g1 and (g2 or g3)".
+        title: Free text.
+    """
+
+    @in_float64
+    def __init__(
+        self,
+        variables: Mapping[str, Distribution],
+        limit_states: FormulaLike | Mapping[str, FormulaLike] | None = None,
+        *,
+        correlation: Any = None,
+        constants: Mapping[str, Any] | None = None,
+        design: Mapping[str, Any] | None = None,
+        define: Mapping[str, Any] | None = None,
+        system: str | None = None,
+        title: str = "",
+    ) -> None:
+        if not isinstance(title, str):
+            raise InputError(f"title: expected text in quotes, not {shorten(title)}.")
+        self._title = title
+        self._table_of: dict[str, str] = {}
+        self._variables = self._read_table("variables", variables, _read_distribution)
+        if not self._variables:
+            raise InputError("variables: a problem needs at least one variable.")
+        self._constants = self._read_table("constants", constants, number)
+        self._design: dict[str, DesignVariable] = self._read_table("design", design, read_design_variable)
+        self._stated = self._read_formulas(
+            self._read_table("define", define, lambda value: value), limit_states, system
+        )
+        self._lay_out(correlation)
+        self._prepared: Prepared | None = None
+        self._check_values()
+
+    @property
+    def title(self) -> str:
+        return self._title
+
+    @property
+    def variables(self) -> Mapping[str, Distribution]:
+        return MappingProxyType(self._variables)
+
+    @property
+    def values(self) -> Mapping[str, Any]:
+        """The constants and the design values."""
+        values = {**self._constants, **{name: entry.start for name, entry in self._design.items()}}
+        return MappingProxyType({name: value.copy()[()] for name, value in values.items()})
+
+    @in_float64
+    def with_values(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Problem":
+        """A copy with other constants or design values. It shares this problem's compiled code."""
+        copy = object.__new__(type(self))
+        vars(copy).update(
+            vars(self), _constants=dict(self._constants), _design=dict(self._design), _prepared=None
+        )
+        current = self.values
+        for written, stated in {**(values or {}), **named}.items():
+            name = normal_name(written)
+            if self._table_of.get(name) in ("variables", "define"):
+                raise InputError(
+                    f"{name} is in [{self._table_of[name]}]; only a constant or design value can be set."
+                )
+            if name not in current:
+                raise unknown("constant or design value", name, current)
+            with located(name):
+                value = number(stated)
+                if value.shape != np.shape(current[name]):
+                    raise InputError(f"expected shape {np.shape(current[name])}, not {value.shape}.")
+            if name in self._design:
+                copy._design[name] = self._design[name]._replace(start=value)
+            else:
+                copy._constants[name] = value
+        copy._check_values()
+        return copy
+
+    def __repr__(self) -> str:
+        names = ", ".join(list(self._variables)[:8]) + ", ..." * (len(self._variables) > 8)
+        return f"<Problem {shorten(self._title) + ' ' if self._title else ''}in {names}>"
+
+    # Reading what was stated
+
+    def _read_table(self, table: str, stated: Any, read: Callable[[Any], Any]) -> dict[str, Any]:
+        if stated is not None and not isinstance(stated, Mapping):
+            raise InputError(f"{table}: expected a table of names, not {shorten(stated)}.")
+        if len(stated or ()) > MAX_VARIABLES:
+            raise InputError(f"{table}: there are more than the limit of {MAX_VARIABLES:,} entries.")
+        entries = {}
+        for written, value in (stated or {}).items():
+            with located(table):
+                name = checked_name(written)
+            with located(f"{table}.{name}"):
+                if name in self._table_of:
+                    raise InputError(
+                        f"the name is already used in [{self._table_of[name]}]. Rename one of the two."
+                    )
+                self._table_of[name], entries[name] = table, read(value)
+        return entries
+
+    def _read_formulas(self, define: dict[str, Any], limit_states: Any, system: Any) -> LimitStates:
+        inputs = [name for name in self._table_of if name not in define]
+        definitions, margins = {}, []
+        for name, stated in define.items():
+            with located(f"define.{name}"):
+                definitions[name] = formulas.read_definition(name, stated, self._table_of, inputs)
+        self._definitions = formulas.in_order(definitions)
+        if not isinstance(limit_states, Mapping):
+            limit_states = {} if limit_states is None else {UNNAMED: limit_states}
+        for written, stated in limit_states.items():
+            name = normal_name(str(written))
+            with located(f"limit_states.{name}" if name else "limit state"):
+                margins.append((name, formulas.read_formula(stated, self._table_of, self._table_of)))
+        size = sum(formulas.size_of(formula) for _, formula in (*self._definitions, *margins))
+        if size > MAX_TOKENS_IN_ALL:
+            raise InputError(
+                f"the expressions pass the limit of {MAX_TOKENS_IN_ALL:,} tokens in all. Use vectors."
+            )
+        if system is not None and not isinstance(system, str):
+            raise InputError(
+                f'system.failure: expected text such as "g1 and (g2 or g3)", not {shorten(system)}.'
+            )
+        return LimitStates(self._definitions, tuple(margins), system)
+
+    def _lay_out(self, correlation: Any) -> None:
+        expressions = [
+            (f"variables.{name}.{key}", value)
+            for name, distribution in self._variables.items()
+            for key, value in distribution._given.items()
+            if isinstance(value, Expression)
+        ]
+        definitions = self._definitions_for(expressions)
+        values = dict(self.values)
+        results = (
+            jax.eval_shape(functools.partial(parameter_values, expressions, definitions), values)
+            if expressions
+            else []
+        )
+        shapes = {
+            expression: result.shape for (_, expression), result in zip(expressions, results, strict=True)
+        }
+        variables = []
+        for name, distribution in self._variables.items():
+            given = distribution._given
+            with located(f"variables.{name}"):
+                shape = distribution._shape(*(shapes[v] for v in given.values() if isinstance(v, Expression)))
+            sources = tuple(
+                (key, v if isinstance(v, Expression) else np.shape(v)) for key, v in given.items()
+            )
+            variables.append(Variable(name, shape, distribution._family, sources))
+        if sum(math.prod(v.shape) for v in variables) > MAX_VARIABLES:
+            raise InputError(f"variables: there are more than the limit of {MAX_VARIABLES:,} variables.")
+        with located("correlation"):
+            names = [element for v in variables for element in element_names(v.name, v.shape)]
+            pairs, self._correlations = correlations.read_pairs(correlation, names)
+        value_shapes = tuple((name, np.shape(value)) for name, value in values.items())
+        self._layout: Layout = layout_of(
+            value_shapes, tuple(variables), definitions, pairs.astype(np.int64).tobytes()
+        )
+
+    def _definitions_for(self, expressions: list[tuple[str, Expression]]) -> formulas.Definitions:
+        """The definitions that parameters use. None of them may depend on a random variable."""
+        random = set(self._variables)
+        for name, formula in self._definitions:
+            if not random.isdisjoint(formula.names):
+                random.add(name)
+        for place, expression in expressions:
+            with located(place):
+                formulas.check_names(expression, self._table_of)
+                for name in random.intersection(expression.names):
+                    raise InputError(
+                        f"{name} is random, and a parameter may use only constants and design values. "
+                        "Build a dependent quantity in [define], or use [correlation]."
+                    )
+        used = formulas.needed_for((name for _, e in expressions for name in e.names), self._definitions)
+        for name, formula in used:
+            if formulas.functions_in(formula):
+                raise InputError(
+                    f"define.{name}: a parameter uses it, so write it as an expression, not a function."
+                )
+        return used
+
+    # From numbers to a model
+
+    def _theta(self) -> Any:
+        stated = (
+            value for distribution in self._variables.values() for value in distribution._given.values()
+        )
+        numbers = [
+            *self.values.values(),
+            *(v for v in stated if not isinstance(v, Expression)),
+            self._correlations,
+        ]
+        return (jnp if is_traced(numbers) else np).concatenate([value.reshape(-1) for value in numbers])
+
+    def _check_values(self) -> None:
+        """Plain parameters were checked when stated. Expressions, cuts and correlations need computing."""
+        keys = [item for v in self._layout.variables for item in v.parameters]
+        if self._layout.correlated_rows or any(
+            isinstance(s, Expression) or key in CUT_KEYS for key, s in keys
+        ):
+            self._prepare()
+
+    def _prepare(self) -> Prepared:
+        if self._prepared is not None:
+            return self._prepared
+        prepared, diagnosis = prepare(self._layout, self._theta())
+        if not is_traced((prepared, diagnosis)):
+            _check(self._layout, diagnosis, self._correlations)
+            self._prepared = prepared
+        return prepared
+
+    @in_float64
+    def _trace(self, dtype: Any = np.float64) -> tuple[Traced, list[Any]]:
+        if not self._stated.formulas:
+            raise InputError(
+                'limit_states: there is none. Add one whose margin fails at or below zero: g = "R - S".'
+            )
+        return trace(self._stated, self._layout.signature, dtype)
+
+    @in_float64
+    def _model(self, dtype: Any = np.float64) -> Model:
+        traced, constants = self._trace(dtype)
+        require_x64_if_traced(constants)
+        prepared = self._prepare()
+        if dtype != np.float64:
+            prepared = cast_floats(jax.device_get(prepared), dtype)
+        return Model(self._layout, traced, prepared, constants)
+
+
+def model_of(problem: Any, dtype: Any = np.float64) -> Model:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a Problem, not {shorten(problem)}. Build one, or read a file with reljax.load."
+        )
+    return problem._model(dtype)
+
+
+def _read_distribution(stated: Any) -> Distribution:
+    if not isinstance(stated, Distribution):
+        raise InputError(
+            f"expected a distribution such as reljax.Normal(mean=1, std=0.1), not {shorten(stated)}. "
+            "A fixed number goes in constants."
+        )
+    return stated
+
+
+def _check(layout: Layout, diagnosis: Diagnosis, stated_correlations: np.ndarray) -> None:
+    medians = np.asarray(diagnosis.medians)
+    for group, columns in zip(layout.groups, jax.device_get(diagnosis.given), strict=True):
+        start = 0
+        for variable in group.variables:
+            rows = slice(start, start + math.prod(variable.shape))
+            start = rows.stop
+            with located(f"variables.{variable.name}"):
+                if any(isinstance(source, Expression) for _, source in variable.parameters):
+                    group.family._check_values({key: column[rows, 0] for key, column in columns.items()})
+                if not np.isfinite(medians[group.rows][rows]).all():
+                    cut = " Check that the truncation leaves some of it." * (CUT_KEYS[0] in columns)
+                    raise InputError(f"these parameters give no distribution that can be computed.{cut}")
+    if diagnosis.nataf is not None:
+        with located("correlation"):
+            correlations.check_feasible(
+                diagnosis.nataf, layout.pairs, stated_correlations, layout.correlated_names
+            )

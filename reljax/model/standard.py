@@ -1,0 +1,146 @@
+"""A problem as methods see it: g(u, θ), with u in independent standard normal space."""
+
+import functools
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from reljax.engine.gaussian import normal_of
+from reljax.engine.sequences import Points
+from reljax.model import nataf
+from reljax.model.distributions.distribution import CUT_KEYS
+from reljax.model.distributions.families import Normal
+from reljax.model.distributions.marginals import STATIC, Marginal
+from reljax.model.layout import Layout
+from reljax.model.limit_states import Traced
+from reljax.model.system import system_margin
+
+
+class Prepared(NamedTuple):
+    """All that follows from θ alone, and so is computed outside every loop."""
+
+    theta: Array
+    values: dict[str, Array]
+    marginals: list[Marginal]
+    factor: Array | None  # turns the first rows of u into correlated normals
+
+
+class Diagnosis(NamedTuple):
+    """What the checks of a problem look at."""
+
+    given: list[dict[str, Array]]
+    medians: Array
+    nataf: nataf.Nataf | None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def prepare(layout: Layout, theta: Array) -> tuple[Prepared, Diagnosis]:
+    given = layout.given(theta)
+    marginals = [group.family._marginal(columns) for group, columns in zip(layout.groups, given, strict=True)]
+    sized = [
+        (group, marginal, group.rows.stop - group.rows.start)
+        for group, marginal in zip(layout.groups, marginals, strict=True)
+    ]
+    medians = jnp.concatenate(
+        [marginal.from_normal(jnp.zeros((count, 1)))[:, 0] for _, marginal, count in sized]
+    )
+    fitted, factor = None, None
+    if layout.correlated_rows:
+        joined = [entry for entry in sized if entry[0].correlated]
+        order = layout.correlated_order
+        on_grid = jnp.concatenate([marginal.on_grid(count) for _, marginal, count in joined])[
+            np.argsort(order)
+        ]
+        all_normal = all(group.family is Normal and CUT_KEYS[0] not in group.slots for group, _, _ in joined)
+        fitted = nataf.fit(on_grid, layout.pairs, theta[layout.correlation_slots], all_normal)
+        factor = fitted.factor[np.ix_(order, order)]
+    return Prepared(theta, layout.named_values(theta), marginals, factor), Diagnosis(given, medians, fitted)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """Every number is a leaf, so new values compile nothing. Batches are (rows, samples)."""
+
+    layout: Layout = field(metadata=STATIC)
+    limit_states: Traced = field(metadata=STATIC)
+    prepared: Prepared
+    constants: list[Any]
+
+    @property
+    def dimension(self) -> int:
+        return self.layout.dimension
+
+    @property
+    def theta(self) -> Array:
+        return self.prepared.theta
+
+    def at(self, theta: Array) -> "Model":
+        """The same problem with other numbers."""
+        return replace(self, prepared=prepare(self.layout, theta)[0])
+
+    def correlate(self, u: Array) -> Array:
+        """The normals z that the marginals map."""
+        count = self.layout.correlated_rows
+        if self.prepared.factor is None:
+            return u
+        return jnp.concatenate([jnp.matmul(self.prepared.factor, u[:count], precision="highest"), u[count:]])
+
+    def inputs(self, u: Array) -> list[Array]:
+        """The variables' values, one array a group."""
+        z = self.correlate(u)
+        return [
+            m.from_normal(z[g.rows]) for g, m in zip(self.layout.groups, self.prepared.marginals, strict=True)
+        ]
+
+    def inputs_of_points(self, points: Points) -> list[Array]:
+        """As `inputs`, from each group's cheapest kind of draw."""
+        dtype, split = self.theta.dtype, self.layout.normal_rows
+        z = self.correlate(points.normal.astype(dtype))
+        inputs = []
+        for group, marginal in zip(self.layout.groups, self.prepared.marginals, strict=True):
+            if group.rows.start < split:
+                inputs.append(marginal.from_normal(z[group.rows]))
+            else:
+                rows = slice(group.rows.start - split, group.rows.stop - split)
+                inputs.append(
+                    marginal.from_tails(points.below[rows].astype(dtype), points.above[rows].astype(dtype))
+                )
+        return inputs
+
+    def margins_of_inputs(self, inputs: list[Array]) -> Array:
+        """(limit states, samples)."""
+        variables = {}
+        for group, values in zip(self.layout.groups, inputs, strict=True):
+            parts = lax.split(values, [math.prod(v.shape) for v in group.variables])
+            variables.update(
+                {v.name: part if v.shape else part[0] for v, part in zip(group.variables, parts, strict=True)}
+            )
+
+        def one_sample(sample: dict[str, Array]) -> list[Array]:
+            return self.limit_states.margins(self.constants, {**self.prepared.values, **sample})
+
+        return jnp.stack(jax.vmap(one_sample, in_axes=-1)(variables))
+
+    def margins(self, u: Array) -> Array:
+        return self.margins_of_inputs(self.inputs(u))
+
+    def combine(self, margins: Array) -> Array:
+        """The system's margin."""
+        return system_margin(
+            self.limit_states.system, dict(zip(self.limit_states.names, margins, strict=True))
+        )
+
+    def g(self, u: Array) -> Array:
+        """The system's margin at one point. Failure is g <= 0."""
+        return self.combine(self.margins(u[:, None]))[0]
+
+
+def standard_normal(points: Points) -> Array:
+    """The u of sampled points."""
+    return jnp.concatenate([points.normal.astype(jnp.float64), normal_of(points.below, points.above)])

@@ -1,0 +1,43 @@
+"""Checks on the options that methods share."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+from reljax.errors import InputError, shorten, unknown
+
+
+def _real(value: Any) -> Any:
+    value = value.item() if getattr(value, "shape", None) == () else value
+    return value if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+
+
+def whole(name: str, value: Any, least: int = 1, most: int = 2**47) -> int:
+    """Accepts 1e8."""
+    given = _real(value)
+    if not least <= given <= most or given != int(given):
+        raise InputError(f"{name} must be a whole number from {least} to {most:.3g}, not {shorten(value)}.")
+    return int(given)
+
+
+def seed_of(value: Any) -> int:
+    return whole("seed", value, 0, 2**64 - 1)
+
+
+def positive(name: str, value: Any) -> float:
+    if not 0 < _real(value) < math.inf:
+        raise InputError(f"{name} must be a number above zero, not {shorten(value)}.")
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    if not 0 < _real(value) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, as in 0.05 for 5%, not {shorten(value)}.")
+    return float(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise unknown(name, value, choices)
+    return value.lower()

@@ -1,0 +1,1 @@
+"""Methods that answer "how likely is failure?", one to a file."""

@@ -1,0 +1,148 @@
+"""Monte Carlo: crude, Latin hypercube and scrambled Sobol'."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from reljax import options
+from reljax.engine import philox, sequences
+from reljax.engine.precision import in_float64, is_traced
+from reljax.errors import InputError
+from reljax.model.problem import Problem, model_of
+from reljax.model.standard import Model
+from reljax.reliability.counting import Counting
+from reljax.reliability.stopping import Stop, flag_unmet, read_stop, sample_until
+from reljax.reliability.undefined import flag_undefined
+from reljax.results.probability import ReliabilityResult
+from reljax.results.record import Record
+from reljax.results.result import Interrupted
+
+SAMPLERS: dict[str, Callable[[int, int, int | None], sequences.Sampler]] = {
+    "mc": lambda seed, dimension, samples: sequences.Independent(philox.stream(seed, "mc")),
+    "lhs": sequences.latin_hypercube,
+    "sobol": lambda seed, dimension, samples: sequences.sobol(seed, dimension),
+}
+
+FIRST_ROUND = 1 << 17
+_BUDGET_DRAWS = 4 * 10**9
+_FEWEST_FAILURES = 10
+_PRECISION_CHECK_SAMPLES = 1 << 18
+
+
+@in_float64
+def monte_carlo(
+    problem: Problem,
+    *,
+    samples: float | None = None,
+    cov: float | None = None,
+    time_limit: float | None = None,
+    method: str = "mc",
+    seed: int = 0,
+    precision: str = "float64",
+    threads: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> ReliabilityResult:
+    """The failure probability of the system and of each limit state, by counting failures.
+
+    Args:
+        samples: Stop after this many.
+        cov: Stop once the estimate's coefficient of variation is this small; 0.02 if no stop is given.
+        time_limit: Stop after this many seconds.
+        method: "mc" (independent samples), "lhs" (Latin hypercube) or "sobol" (scrambled Sobol').
+        seed: Fixes the result, whatever `threads` and `chunk_size` are.
+        precision: "float64", or "float32", which is checked against float64 on the first samples.
+        threads: Host threads; one a core unless given.
+        chunk_size: Samples evaluated together. Lower it if the limit state needs much memory.
+        progress: Show a bar on a terminal during a long run.
+
+    Raises:
+        Interrupted: On Ctrl-C, with the estimate so far.
+    """
+    method, seed = options.choice("method", method, SAMPLERS), options.seed_of(seed)
+    dtype = np.dtype(options.choice("precision", precision, ("float64", "float32")))
+    threads = None if threads is None else options.whole("threads", threads, most=1024)
+    chunk_size = None if chunk_size is None else options.whole("chunk_size", chunk_size, most=1 << 22)
+    record = Record(method, seed)
+    model = concrete_model(problem, dtype)
+    stop = read_stop(samples, cov, time_limit, _BUDGET_DRAWS // max(model.dimension, 4))
+    record.title, record.time_limit = problem.title, stop.time_limit
+    # One hypercube over all samples is best, but is only a hypercube once it is complete.
+    sampler = SAMPLERS[method](
+        seed, model.dimension, stop.samples if stop.samples_given and not stop.cov else None
+    )
+    counting = Counting(model, sampler, chunk_size, threads)
+    try:
+        sample_until(stop, counting, record, progress, FIRST_ROUND)
+    except KeyboardInterrupt:
+        if not counting.samples:
+            raise
+        record.flag("interrupted", f"Interrupted after {counting.samples:,} samples.")
+        raise Interrupted(counted_result(counting, stop, record)) from None
+    if dtype == np.float32:
+        single, double = (Counting(m, sampler, chunk_size, threads) for m in (model, model_of(problem)))
+        _check_precision(single, double, min(counting.samples, _PRECISION_CHECK_SAMPLES), record)
+    return counted_result(counting, stop, record)
+
+
+def concrete_model(problem: Problem, dtype: Any = np.float64) -> Model:
+    model = model_of(problem, dtype)
+    if is_traced(model):
+        raise InputError(
+            "a sampling method cannot run under jax.jit, jax.grad or jax.vmap. Call it outside them."
+        )
+    return model
+
+
+def counted_result(counting: Counting, stop: Stop, record: Record) -> ReliabilityResult:
+    estimate, tally, failures = counting.estimate(), counting.tally, counting.failures()
+    assert estimate.interval and estimate.cov is not None
+    point = counting.undefined_input()
+    if point is not None:
+        certain = (failures - int(tally.undefined[-1].sum())) / tally.samples
+        consequence = f"They are counted as failures; without them pf is {certain:.4g}."
+        flag_undefined(record, tally.any_undefined, point, consequence)
+    if failures == 0:
+        record.flag(
+            "no_failures",
+            f"None of {tally.samples:,} samples failed, so all that is known is pf < {estimate.interval[1]:.3g}. "
+            "Take more samples, and check that failure is possible.",
+        )
+    elif failures < min(_FEWEST_FAILURES, tally.samples / 2):
+        record.flag(
+            "few_failures", f"Only {failures} of the samples failed: use the interval, or take more samples."
+        )
+    elif estimate.cov > 0.1 and stop.cov is None:
+        record.warn(
+            f"The estimate is rough. A c.o.v. of 2% takes about {tally.samples * (estimate.cov / 0.02) ** 2:.1e} samples."
+        )
+    if failures == tally.samples:
+        record.warn(
+            "Every sample failed. Check the sign of the limit state: failure is a margin at or below zero."
+        )
+    if record.status != "interrupted":
+        flag_unmet(stop, estimate, tally.samples, record)
+    return ReliabilityResult(
+        **vars(estimate),
+        **record.fields(),
+        calls=record.calls + tally.samples,
+        limit_states={
+            name: counting.estimate(row) for row, name in enumerate(counting.model.limit_states.names)
+        },
+        undefined=tally.any_undefined,
+        undefined_input=point,
+    )
+
+
+def _check_precision(single: Counting, double: Counting, samples: int, record: Record) -> None:
+    for counting in (single, double):
+        counting.extend(samples)
+    differing = np.abs(single.tally.failed - double.tally.failed).sum(axis=1)
+    rarer = np.minimum(double.tally.failed.sum(axis=1), samples - double.tally.failed.sum(axis=1))
+    if np.any(differing > 1 + 0.002 * rarer):
+        record.flag(
+            "low_precision",
+            f"float32 and float64 disagree on at least {differing.max():,} of the first {samples:,} samples. "
+            "This limit state needs float64.",
+        )

@@ -1,0 +1,22 @@
+"""What to say when a limit state returns NaN."""
+
+import itertools
+from collections.abc import Mapping
+
+from reljax.results.record import Record
+
+_MOST_SHOWN = 12
+
+
+def describe_input(point: Mapping[str, float]) -> str:
+    shown = ", ".join(f"{name} = {value:.6g}" for name, value in itertools.islice(point.items(), _MOST_SHOWN))
+    return shown + ", ..." * (len(point) > _MOST_SHOWN)
+
+
+def flag_undefined(record: Record, count: int, point: Mapping[str, float], consequence: str) -> None:
+    record.flag(
+        "undefined",
+        f"A limit state was NaN at {count:,} samples, such as {describe_input(point)}. {consequence} Look for "
+        "sqrt, log or a power of a negative number, 0/0, or a root outside its bracket. Then mend the limit "
+        "state, or choose a distribution that excludes such values.",
+    )

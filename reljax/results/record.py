@@ -1,0 +1,45 @@
+"""What a method notes while it runs: time, calls, warnings and flags."""
+
+import time
+from typing import Any
+
+
+class Record:
+    """The first flag raised becomes the status."""
+
+    def __init__(
+        self, method: str, seed: int | None = None, title: str = "", time_limit: float | None = None
+    ) -> None:
+        self.method, self.seed, self.title, self.time_limit = method, seed, title, time_limit
+        self.status = "ok"
+        self.warnings: list[str] = []
+        self.calls = 0
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.time_limit is not None and self.seconds >= self.time_limit
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def flag(self, status: str, message: str) -> None:
+        self.warn(message)
+        if self.status == "ok":
+            self.status = status
+
+    def fields(self) -> dict[str, Any]:
+        """The fields that every Result has."""
+        return {
+            "method": self.method,
+            "status": self.status,
+            "warnings": tuple(self.warnings),
+            "seed": self.seed,
+            "seconds": self.seconds,
+            "title": self.title,
+        }
