@@ -44,7 +44,9 @@ def reljax_counter(path, device=None, **options):
 
     def count(samples, seed):
         with jax.default_device(device):
-            return round(rj.monte_carlo(problem, samples=samples, seed=seed, progress=False, **options).pf * samples)
+            return round(
+                rj.monte_carlo(problem, samples=samples, seed=seed, progress=False, **options).pf * samples
+            )
 
     return count
 
@@ -75,9 +77,14 @@ def main():
     tools = list(best[NAMES[0]])
     ratios = [geometric_mean(row["reljax"][0] / row[tool][0] for row in best.values()) for tool in tools]
     rows = [[name, *(f"{rate / 1e6:.3g}" for rate, _ in row.values())] for name, row in best.items()]
-    print_table(["Million samples a second", *tools], [*rows, ["reljax is faster by", *(f"{r:.1f}×" for r in ratios)]])
+    print_table(
+        ["Million samples a second", *tools], [*rows, ["reljax is faster by", *(f"{r:.1f}×" for r in ratios)]]
+    )
     compiled = ("reljax", "Numba", "jax.random")
-    print_table(["Compile time, s", *compiled], [[n, *(f"{row[t][1]:.1f}" for t in compiled)] for n, row in best.items()])
+    print_table(
+        ["Compile time, s", *compiled],
+        [[n, *(f"{row[t][1]:.1f}" for t in compiled)] for n, row in best.items()],
+    )
 
 
 if __name__ == "__main__":

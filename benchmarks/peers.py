@@ -40,11 +40,20 @@ def _code(node, dialect, constants):
             return f"({base}**2*{base})" if exponent == "3" else f"(({base}**2)**2)"
         return f"({base}{'^' if dialect == 'openturns' else '**'}{exponent})"
     if node.kind != "call":
-        return "(" + parts[0] + "".join(f" {sign} {part}" for sign, part in zip(node.value, parts[1:], strict=True)) + ")"
+        return (
+            "("
+            + parts[0]
+            + "".join(f" {sign} {part}" for sign, part in zip(node.value, parts[1:], strict=True))
+            + ")"
+        )
     if dialect == "openturns":
         return f"{'if' if node.value == 'where' else node.value}({', '.join(parts)})"
     if node.value in ("min", "max") and dialect != "numba":
-        return "".join(f"np.{node.value}imum({part}, " for part in parts[:-1]) + parts[-1] + ")" * (len(parts) - 1)
+        return (
+            "".join(f"np.{node.value}imum({part}, " for part in parts[:-1])
+            + parts[-1]
+            + ")" * (len(parts) - 1)
+        )
     return f"{'' if node.value in ('min', 'max') else 'np.'}{node.value}({', '.join(parts)})"
 
 
@@ -56,7 +65,9 @@ def _draw(entry, normal, uniform, exponential):
     """Source for one variable, from the peer's own fastest standard draws."""
     family = entry["distribution"]
     if family == "normal":
-        return normal if (entry["mean"], _std(entry)) == (0, 1) else f"{entry['mean']} + {_std(entry)}*{normal}"
+        return (
+            normal if (entry["mean"], _std(entry)) == (0, 1) else f"{entry['mean']} + {_std(entry)}*{normal}"
+        )
     if family == "lognormal":
         variance = math.log1p((_std(entry) / entry["mean"]) ** 2)
         return f"np.exp({math.log(entry['mean']) - variance / 2} + {math.sqrt(variance)}*{normal})"
@@ -69,9 +80,13 @@ def _draw(entry, normal, uniform, exponential):
 
 
 def _body(stated, dialect, draws, indent):
-    lines = [f"v_{name} = {_draw(entry, *draws(i))}" for i, (name, entry) in enumerate(stated.variables.items())]
+    lines = [
+        f"v_{name} = {_draw(entry, *draws(i))}" for i, (name, entry) in enumerate(stated.variables.items())
+    ]
     lines += [f"v_{name} = {stated.code(text, dialect)}" for name, text in stated.define.items()]
-    return "".join(f"{' ' * indent}{line}\n" for line in (*lines, f"g = {stated.code(stated.margin, dialect)}"))
+    return "".join(
+        f"{' ' * indent}{line}\n" for line in (*lines, f"g = {stated.code(stated.margin, dialect)}")
+    )
 
 
 def _function(source, **names):
@@ -124,7 +139,11 @@ def plain_jax_counter(stated, chunk):
     import jax.numpy as jnp
 
     def draws(i):
-        return f"u[{i}]", f"random.uniform(keys[{i}], ({chunk},))", f"random.exponential(keys[{i}], ({chunk},))"
+        return (
+            f"u[{i}]",
+            f"random.uniform(keys[{i}], ({chunk},))",
+            f"random.exponential(keys[{i}], ({chunk},))",
+        )
 
     size = len(stated.variables)
     one_chunk = jax.jit(
@@ -174,7 +193,9 @@ def openturns_function(stated):
 def openturns_event(stated):
     import openturns as ot
 
-    margin = ot.CompositeRandomVector(openturns_function(stated), ot.RandomVector(openturns_distribution(stated)))
+    margin = ot.CompositeRandomVector(
+        openturns_function(stated), ot.RandomVector(openturns_distribution(stated))
+    )
     return ot.ThresholdEvent(margin, ot.LessOrEqual(), 0.0)
 
 

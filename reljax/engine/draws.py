@@ -8,25 +8,22 @@ from jax import Array, lax
 
 from reljax.engine import philox
 from reljax.engine.elementary import polynomial
-from reljax.engine.fusion import staged
+from reljax.engine.fusion import Chunk
 from reljax.engine.gaussian import Tails
 
 _FIRST_UNIFORM_ROW = 1 << 15  # normals take the rows below
 _QUARTER_SINE = [(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)]
 _SIGN = np.uint32(1 << 31)
-_ONE_BITS = np.uint64(0x3FF << 52)
+_NEVER_NAN, _NEVER_SUBNORMAL, _FREE_BITS = np.uint32(0xBFFFFFFF), np.uint32(1 << 29), (1 << 29) - 1
 
 
-def normals(source: philox.Stream, count: int, index: Array) -> Array:
-    """Independent standard normals in float32. They reach 7.5σ."""
-    pairs = (count + 1) // 2
-    words = staged(index, lambda: philox.words(source, range(pairs), index))
-    packed = staged(index, box_muller, words)
-    return unpack(packed)[:count]
+def normal_pairs(source: philox.Stream, count: int, chunk: Chunk) -> Array:
+    """Enough independent standard normals for `count` rows, for `unpack`. They reach 7.5σ."""
+    return chunk.staged(lambda: box_muller(philox.words(source, range((count + 1) // 2), chunk.indices())))
 
 
 def box_muller(word: Array) -> Array:
-    """Two float32 normals packed in one word, because a fused loop has one output.
+    """Two float32 normals as one complex number, because a fused loop has one output.
 
     The word gives 40 bits to the radius, 22 to an angle in the first quadrant, and 2 to the signs.
     """
@@ -38,30 +35,39 @@ def box_muller(word: Array) -> Array:
     def leg(steps: Array, sign: Array) -> Array:
         turn = _as_float(steps) * 2.0**-23
         size = radius * (turn * polynomial(turn * turn, _QUARTER_SINE))
-        return (lax.bitcast_convert_type(size, jnp.uint32) | sign).astype(jnp.uint64)
+        return lax.bitcast_convert_type(lax.bitcast_convert_type(size, jnp.uint32) | sign, jnp.float32)
 
-    return leg(angle, high & _SIGN) | (leg((1 << 23) - angle, low << 31) << np.uint64(32))
+    return lax.complex(leg(angle, high & _SIGN), leg((1 << 23) - angle, low << 31))
 
 
-def unpack(packed: Array) -> Array:
-    """Each row of packed pairs as two rows of float32."""
-    halves = packed[:, None, :] >> (jnp.arange(2, dtype=jnp.uint64) * np.uint64(32))[:, None]
-    values = lax.bitcast_convert_type(halves.astype(jnp.uint32), jnp.float32)
-    return values.reshape(2 * packed.shape[0], packed.shape[1])
+def unpack(pairs: Array, count: int) -> Array:
+    """Each row of pairs as two rows of float32. Call it inside the stage that reads them."""
+    both = jnp.where(jnp.arange(2)[:, None] == 0, pairs.real[:, None], pairs.imag[:, None])
+    return both.reshape(2 * pairs.shape[0], pairs.shape[1])[:count]
 
 
 def _as_float(bits: Array) -> Array:
     return bits.astype(jnp.int32).astype(jnp.float32)  # AVX2 converts signed integers only
 
 
-def uniforms(source: philox.Stream, count: int, index: Array) -> Tails:
-    """Independent uniforms with their complements, in float64. They reach 8.2σ."""
-    rows = range(_FIRST_UNIFORM_ROW, _FIRST_UNIFORM_ROW + count)
-    return uniform_of(staged(index, lambda: philox.words(source, rows, index)))
+def uniform_bits(source: philox.Stream, count: int, chunk: Chunk) -> Array:
+    """Random words for `count` rows of uniforms, as the bit patterns of complex64 numbers."""
+
+    def halves() -> Array:
+        word = philox.words(source, range(_FIRST_UNIFORM_ROW, _FIRST_UNIFORM_ROW + count), chunk.indices())
+        # A cleared exponent bit keeps the pattern from being a NaN, and a set one from being a subnormal.
+        parts = (
+            (half.astype(jnp.uint32) & _NEVER_NAN) | _NEVER_SUBNORMAL
+            for half in (word, word >> np.uint64(32))
+        )
+        return lax.complex(*(lax.bitcast_convert_type(part, jnp.float32) for part in parts))
+
+    return chunk.staged(halves)
 
 
-def uniform_of(word: Array) -> Tails:
-    fraction = lax.bitcast_convert_type((word >> np.uint64(12)) | _ONE_BITS, jnp.float64) - 1
-    small = jnp.maximum(0.5 * fraction, 2.0**-54)
-    upper = (word & np.uint64(1)) == 1
-    return jnp.where(upper, 1 - small, small), jnp.where(upper, small, 1 - small)
+def uniforms(bits: Array) -> Tails:
+    """Independent uniforms with their complements, in float64. They reach 8.7σ."""
+    low, high = (lax.bitcast_convert_type(part, jnp.int32) for part in (bits.real, bits.imag))
+    coarse, fine = (high & _FREE_BITS).astype(jnp.float64), (low & _FREE_BITS).astype(jnp.float64)
+    small = coarse * 2.0**-30 + (fine + 0.5) * 2.0**-59
+    return jnp.where(high < 0, 1 - small, small), jnp.where(high < 0, small, 1 - small)

@@ -14,6 +14,7 @@ from jax import Array, lax
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(1, 11)]
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)]
 _EXPM1_SERIES = [1 / math.factorial(k) for k in range(1, 16)]
+_LOG_2_PIECES = (float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33"))
 _SQRT_HALF_HIGH_WORD = 0x3FE6A09E
 # π in pieces of 25 bits, so that a piece times a 27-bit number is exact.
 _PI_PIECES = tuple(
@@ -49,8 +50,20 @@ def log1p(x: Array) -> Array:
     return log(rounded) + lost
 
 
+def exp(x: Array) -> Array:
+    """From x = k log 2 + r with |r| < 0.35. XLA's own is vectorised too, but pays for a division."""
+    k = jnp.round(jnp.clip(x, -709.0, 711.0) * (1 / math.log(2)))
+    r = (x - k * _LOG_2_PIECES[0]) - k * _LOG_2_PIECES[1]
+    # Even and odd terms apart make two short chains of dependent operations.
+    tail = polynomial(r * r, _EXPM1_SERIES[1:12:2]) + r * polynomial(r * r, _EXPM1_SERIES[2:13:2])
+    # Adding 2**52 leaves the biased exponent of 2**(k - 1) in the low bits.
+    half = lax.bitcast_convert_type(jnp.minimum(k, 1025.0) + (2.0**52 + 1022), jnp.uint64) << np.uint64(52)
+    value = (2 + 2 * (r + r * r * tail)) * lax.bitcast_convert_type(half, jnp.float64)
+    return jnp.where(x < -707.0, 0.0, jnp.where(x > 710.0, jnp.inf, value))
+
+
 def expm1(x: Array) -> Array:
-    return jnp.where(jnp.abs(x) < 0.5, x * polynomial(x, _EXPM1_SERIES), jnp.exp(x) - 1)
+    return jnp.where(jnp.abs(x) < 0.5, x * polynomial(x, _EXPM1_SERIES), exp(x) - 1)
 
 
 def _is_odd(whole: Array) -> Array:
@@ -84,7 +97,7 @@ def tan(x: Array) -> Array:
 
 def power(x: Array, y: Array) -> Array:
     """exp(y log|x|) with C's special cases. The relative error is about |y log x| roundings."""
-    size = jnp.exp(y * log(jnp.abs(x)))
+    size = exp(y * log(jnp.abs(x)))
     # Whole powers of whole numbers stay exact: a margin such as 2**floor(x) - 8 must be able to reach zero.
     whole = jnp.round(size)
     size = jnp.where((x == jnp.round(x)) & (jnp.abs(size - whole) < 1e-14 * size), whole, size)

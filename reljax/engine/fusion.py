@@ -1,7 +1,12 @@
-"""Control over where XLA ends one fused loop and starts the next."""
+"""A chunk of samples, and control over where XLA ends one fused loop and starts the next.
+
+Two habits of XLA's CPU compiler shape the kernels. It copies a cheap-looking producer, such as the
+generator, into every loop that reads it. And a loop that loads or stores any 64-bit value runs on half
+as many lanes, so stages pass 32-bit values and compute their sample indices themselves.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +15,29 @@ from jax import Array, lax
 T = TypeVar("T")
 
 
-def staged(index: Array, function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`, computed once and stored before anything reads it.
+class Chunk(NamedTuple):
+    """`size` consecutive samples from `first`, or the samples `first + offsets`."""
 
-    Left alone, XLA's CPU compiler copies the generator into every loop that reads a draw, at up to
-    ten times the cost. It drops `optimization_barrier` too early in JAX 0.10, but cannot fuse across a
-    conditional. Sample indices are never negative, which it cannot know.
-    """
-    if jax.default_backend() != "cpu":
-        return function(*args)
-    compute = jax.jit(lambda: function(*args))  # so that it is traced once, not twice
-    shapes = compute.eval_shape()
-    return lax.cond(
-        index[0] >= 0, compute, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    )
+    first: Array
+    size: int
+    offsets: Array | None = None
+
+    def indices(self) -> Array:
+        return self.first + (jnp.arange(self.size) if self.offsets is None else self.offsets)
+
+    def staged(self, function: Callable[..., T], *args: Any) -> T:
+        """`function(*args)`, computed once and stored before anything reads it.
+
+        JAX 0.10 drops `optimization_barrier` before fusing, but nothing fuses across a conditional.
+        `first` is never negative, which the compiler cannot know.
+        """
+        if jax.default_backend() != "cpu":
+            return function(*args)
+        compute = jax.jit(lambda: function(*args))  # so that it is traced once, not twice
+        shapes = compute.eval_shape()
+        return lax.cond(self.first >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def chunk_at(index: Array) -> Chunk:
+    """Any samples, by their indices."""
+    return Chunk(jnp.zeros((), jnp.int64), len(index), index)

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from reljax.engine.fusion import Chunk
 from reljax.engine.precision import in_float64
 from reljax.engine.sequences import REPLICATES
 
-# (arguments, sample indices) -> (events to count, values to keep). Each is a pytree with samples on the last axis.
-Kernel = Callable[[Any, Array], tuple[Any, Any]]
+# (arguments, chunk) -> (events to count, values to keep). Each is a pytree with samples on the last axis.
+Kernel = Callable[[Any, Chunk], tuple[Any, Any]]
 
 _CPU_CHUNK_VALUES = 1 << 15  # a chunk's arrays then fit a core's second-level cache
 _ACCELERATOR_CHUNK_VALUES = 1 << 24
@@ -49,19 +50,18 @@ def available_cores() -> int:
 def default_chunk(width: int) -> int:
     """Samples per chunk, for samples of `width` numbers each."""
     if jax.default_backend() == "cpu":
-        return min(max(1 << (_CPU_CHUNK_VALUES // width).bit_length() >> 1, 128), 4096)
+        # An odd multiple, since rows a power of two apart compete for the same cache lines.
+        return (min(max(_CPU_CHUNK_VALUES // width, 128), 8192) // REPLICATES | 1) * REPLICATES
     return min(1 << (_ACCELERATOR_CHUNK_VALUES // width).bit_length() >> 1, 1 << 19)
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "chunk"))
 def _run_piece(kernel: Kernel, chunk: int, arguments: Any, start: Array, stop: Array) -> tuple[Any, Any]:
-    lane = jnp.arange(chunk)
-    one_chunk = jax.jit(lambda index: kernel(arguments, index))
+    one_chunk = jax.jit(lambda first: kernel(arguments, Chunk(first, chunk)))
 
     def step(number: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         first = start + number * chunk
-        events, values = one_chunk(first + lane)
-        live = lane.astype(jnp.int32) < jnp.minimum(stop - first, chunk).astype(jnp.int32)
+        events, values = one_chunk(first)
+        live = jnp.arange(chunk, dtype=jnp.int32) < jnp.minimum(stop - first, chunk).astype(jnp.int32)
         # A counter per lane keeps a horizontal sum out of the loop.
         counts = jax.tree.map(lambda total, event: total + (event & live), state[0], events)
         kept = jax.tree.map(
@@ -69,13 +69,22 @@ def _run_piece(kernel: Kernel, chunk: int, arguments: Any, start: Array, stop: A
         )
         return counts, kept
 
-    events, values = one_chunk.eval_shape(start + lane)
+    events, values = one_chunk.eval_shape(start)
     empty = (
         jax.tree.map(lambda event: jnp.zeros(event.shape, jnp.int32), events),
         jax.tree.map(lambda value: jnp.zeros((_CHUNKS_PER_PIECE, *value.shape), value.dtype), values),
     )
     counts, kept = lax.fori_loop(0, (stop - start + chunk - 1) // chunk, step, empty)
     return jax.tree.map(lambda total: total.reshape(*total.shape[:-1], -1, REPLICATES).sum(-2), counts), kept
+
+
+@functools.cache
+def _compiled_piece() -> Callable[..., Any]:
+    # Our threads already fill the cores, and XLA's own splitting of each small loop only gets in their way.
+    on_cpu = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return jax.jit(
+        _run_piece, static_argnums=(0, 1), compiler_options=on_cpu if jax.default_backend() == "cpu" else None
+    )
 
 
 class Loop:
@@ -91,7 +100,9 @@ class Loop:
     @in_float64
     def _run(self, arguments: Any, start: int, stop: int) -> Piece:
         began = time.perf_counter()
-        counts, kept = _run_piece(self._kernel, self._chunk, arguments, np.int64(start), np.int64(stop))
+        counts, kept = _compiled_piece()(
+            self._kernel, self._chunk, arguments, np.int64(start), np.int64(stop)
+        )
         jax.block_until_ready(kept)
         counts = jax.tree.map(np.asarray, counts)
         seconds_per_chunk = (time.perf_counter() - began) / -(-(stop - start) // self._chunk)

@@ -4,6 +4,8 @@ Each sampler gives the point with any index directly, so nothing is stored. The 
 REPLICATES independent copies in turn: sample i is point i // REPLICATES of copy i % REPLICATES.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from reljax.engine import draws, philox
-from reljax.engine.fusion import staged
+from reljax.engine.fusion import Chunk
 from reljax.engine.gaussian import Tails, normal_of
 from reljax.engine.vectorise import vectorised
 
@@ -32,13 +34,19 @@ class Points(NamedTuple):
     above: Array
 
 
+# Sampling runs in two steps: `draw` stores its stages, and returns a function for the reading stage to call.
+Draw = Callable[[], Points]
+
+
 class Independent(NamedTuple):
     source: philox.Stream
 
-    def points(self, normals: int, uniforms: int, index: Array) -> Points:
-        return Points(
-            draws.normals(self.source, normals, index), *draws.uniforms(self.source, uniforms, index)
+    def draw(self, normals: int, uniforms: int, chunk: Chunk) -> Draw:
+        pairs, bits = (
+            draws.normal_pairs(self.source, normals, chunk),
+            draws.uniform_bits(self.source, uniforms, chunk),
         )
+        return lambda: Points(draws.unpack(pairs, normals), *draws.uniforms(bits))
 
 
 class LatinHypercube(NamedTuple):
@@ -47,12 +55,12 @@ class LatinHypercube(NamedTuple):
     strata: ArrayLike
     position_bits: ArrayLike
 
-    def points(self, normals: int, uniforms: int, index: Array) -> Points:
+    def draw(self, normals: int, uniforms: int, chunk: Chunk) -> Draw:
         def strata() -> Array:
-            position, keys = _position_and_keys(self.keys, index, self.position_bits)
+            position, keys = _position_and_keys(self.keys, chunk, self.position_bits)
             return _permute(position, jnp.asarray(self.strata), keys)
 
-        return _within_strata(self.source, staged(index, strata), self.strata, normals, index)
+        return _within_strata(self.source, chunk.staged(strata), self.strata, normals, chunk)
 
 
 class Sobol(NamedTuple):
@@ -60,22 +68,20 @@ class Sobol(NamedTuple):
     keys: ArrayLike
     reversed_directions: ArrayLike
 
-    def points(self, normals: int, uniforms: int, index: Array) -> Points:
-        def unscrambled() -> Array:
-            position = (index[::REPLICATES] // REPLICATES).astype(jnp.uint32)
-            gray = position ^ (position >> 1)
-            directions = jnp.asarray(self.reversed_directions)
-            point = jnp.zeros((len(directions), len(gray)), jnp.uint32)
-            for bit in range(_SOBOL_BITS):
-                point ^= directions[:, bit, None] * ((gray >> bit) & 1)
-            return point
-
+    def draw(self, normals: int, uniforms: int, chunk: Chunk) -> Draw:
         def strata(point: Array) -> Array:
-            _, keys = _position_and_keys(self.keys, index, _SOBOL_BITS)
+            _, keys = _position_and_keys(self.keys, chunk, _SOBOL_BITS)
             return _reverse_bits(_scramble(point[:, :, None], keys))
 
-        cells = staged(index, strata, staged(index, unscrambled))
-        return _within_strata(self.source, cells, 2.0**_SOBOL_BITS, normals, index)
+        cells = chunk.staged(strata, chunk.staged(lambda: self.unscrambled(_positions(chunk))))
+        return _within_strata(self.source, cells, 2.0**_SOBOL_BITS, normals, chunk)
+
+    def unscrambled(self, position: Array) -> Array:
+        """Sobol's own points, with their bits reversed."""
+        gray = position.astype(jnp.uint32) ^ (position.astype(jnp.uint32) >> 1)
+        directions = jnp.asarray(self.reversed_directions)
+        terms = (directions[:, bit, None] * ((gray >> bit) & 1) for bit in range(_SOBOL_BITS))
+        return functools.reduce(jnp.bitwise_xor, terms)
 
 
 Sampler = Independent | LatinHypercube | Sobol
@@ -103,9 +109,14 @@ def _keys(seed: int, dimension: int) -> np.ndarray:
     )
 
 
-def _position_and_keys(keys: ArrayLike, index: Array, bits: ArrayLike) -> tuple[Array, list[Array]]:
+def _positions(chunk: Chunk) -> Array:
+    """A chunk holds whole turns of the replicates."""
+    return chunk.indices()[::REPLICATES] // REPLICATES
+
+
+def _position_and_keys(keys: ArrayLike, chunk: Chunk, bits: ArrayLike) -> tuple[Array, list[Array]]:
     """A point's place in its design, and that design's keys. A new design starts every 2**bits points."""
-    position = index[::REPLICATES, None] // REPLICATES
+    position = _positions(chunk)[:, None]
     design = position >> bits
     shift = design.astype(jnp.uint32) * np.uint32(0x9E3779B9)
     return (position - (design << bits)).astype(jnp.uint32), [_hash(key + shift) for key in jnp.asarray(keys)]
@@ -121,20 +132,19 @@ def _hash(x: Array) -> Array:
 def _permute(position: Array, count: Array, keys: list[Array]) -> Array:
     """A keyed permutation of range(count).
 
-    Multiplying by an odd number and folding the bits permutes the largest power-of-two range that fits.
-    Reversing the order between passes brings in the rest. The last rotation makes every stratum equally
-    likely whatever the passes did, so the estimate is unbiased.
+    Feistel rounds permute the largest near-square grid that fits, and reversing the order between
+    passes brings in the few positions left over. The last rotation makes every stratum equally likely
+    whatever the passes did, so the estimate is unbiased.
     """
-    bits = 31 - lax.clz(count)
-    mask = (np.uint32(1) << bits) - 1
-    fold = jnp.maximum(bits // 2, 1)
+    bits = (32 - lax.clz(count)) // 2
+    mask, rows = (np.uint32(1) << bits) - 1, count >> bits
     x = position
-    for key in keys:
-        mixed = ((x ^ key) * ((key >> 7) | 1)) & mask
-        mixed = ((mixed ^ (mixed >> fold)) * np.uint32(0x2C1B3C6D) + (key >> 15)) & mask
-        x = count - 1 - jnp.where(x <= mask, mixed ^ (mixed >> fold), x)
-    turn = (_hash(keys[0] + keys[1]).astype(jnp.uint64) * count.astype(jnp.uint64)) >> np.uint64(32)
-    x += turn.astype(jnp.uint32)
+    for key in keys[1:]:
+        row = (x >> bits) + (((_hash((x & mask) ^ key) >> 16) * rows) >> 16)
+        row = jnp.where(row >= rows, row - rows, row)
+        column = (x ^ _hash(row + ~key)) & mask
+        x = count - 1 - jnp.where(x >> bits < rows, (row << bits) | column, x)
+    x += ((keys[0].astype(jnp.uint64) * count.astype(jnp.uint64)) >> np.uint64(32)).astype(jnp.uint32)
     return jnp.where(x >= count, x - count, x)
 
 
@@ -155,17 +165,15 @@ def _reverse_bits(x: Any) -> Any:
     return x
 
 
-def _within_strata(
-    source: philox.Stream, cells: Array, count: ArrayLike, normals: int, index: Array
-) -> Points:
+def _within_strata(source: philox.Stream, cells: Array, count: ArrayLike, normals: int, chunk: Chunk) -> Draw:
     """A uniformly random point in each of `count` equal cells of the unit interval."""
-    cell = cells.reshape(len(cells), -1)
     count = jnp.asarray(count, jnp.float64)
-    inside = draws.uniforms(source, len(cell), index)
+    bits = draws.uniform_bits(source, len(cells), chunk)
 
     def tails(rows: slice) -> Tails:
-        before = cell[rows].astype(jnp.float64)
-        return (before + inside[0][rows]) * (1 / count), (count - 1 - before + inside[1][rows]) * (1 / count)
+        before = cells.reshape(bits.shape)[rows].astype(jnp.float64)
+        below, above = draws.uniforms(bits[rows])
+        return (before + below) * (1 / count), (count - 1 - before + above) * (1 / count)
 
-    normal = staged(index, vectorised(lambda: normal_of(*tails(slice(normals)))))
-    return Points(normal, *tails(slice(normals, None)))
+    normal = chunk.staged(vectorised(lambda: normal_of(*tails(slice(normals))).astype(jnp.float32)))
+    return lambda: Points(normal, *tails(slice(normals, None)))

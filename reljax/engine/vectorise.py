@@ -16,6 +16,7 @@ from reljax.engine import elementary
 T = TypeVar("T")
 
 _REPLACEMENTS: dict[str, Callable[..., jax.Array]] = {
+    "exp": elementary.exp,
     "log": elementary.log,
     "log1p": elementary.log1p,
     "expm1": elementary.expm1,
@@ -57,7 +58,7 @@ def _rewrite_equation(equation: Any) -> Any:
     result = equation.outvars[0].aval
     if result.size < _FEWEST_VALUES or not jnp.issubdtype(result.dtype, jnp.floating):
         return equation
-    if name == "log" and result.dtype == jnp.float32:  # XLA vectorises this one itself
+    if name in ("exp", "log") and result.dtype == jnp.float32:  # XLA vectorises these itself
         return equation
     call = _call_of(name, tuple(variable.aval for variable in equation.invars), result.dtype)
     return call.replace(invars=equation.invars, outvars=equation.outvars)

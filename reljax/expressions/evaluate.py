@@ -29,7 +29,6 @@ _ARITHMETIC = {
     "/": operator.truediv,
     "**": operator.pow,
 }
-_LONGEST_CHAIN = 16
 _LARGEST_INTEGER_POWER = 64
 
 
@@ -133,8 +132,6 @@ class _Evaluator:
             pairs = zip(node.value, itertools.pairwise(numbers), strict=True)
             return _all([_compare(sign, left, right) for sign, (left, right) in pairs])
         first, rest = numbers[0], list(zip(node.value, numbers[1:], strict=True))
-        if node.kind == "sum" and len(rest) > _LONGEST_CHAIN:
-            return pairwise(operator.add, [first, *(-term if sign == "-" else term for sign, term in rest)])
         return functools.reduce(lambda total, item: _arithmetic(item[0], total, item[1]), rest, first)
 
     def _call(self, name: str, arguments: list[Any]) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from reljax.engine.roots import find_root
@@ -108,6 +109,8 @@ def keyed(
 def _read_function(
     function: Callable[..., Any], known: Collection[str], offered: Iterable[str]
 ) -> PythonFormula:
+    if isinstance(function, jax.stages.Wrapped):  # its own jit would hide the program, and freeze its globals
+        function = getattr(function, "__wrapped__", function)
     try:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:

@@ -1,6 +1,7 @@
 """A problem as methods see it: g(u, θ), with u in independent standard normal space."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from reljax.engine.fusion import Chunk
 from reljax.engine.gaussian import normal_of
 from reljax.engine.sequences import Points
 from reljax.model import nataf
@@ -18,7 +20,8 @@ from reljax.model.distributions.families import Normal
 from reljax.model.distributions.marginals import STATIC, Marginal
 from reljax.model.layout import Layout
 from reljax.model.limit_states import Traced
-from reljax.model.system import system_margin
+from reljax.model.rolling import LONGEST_PLAIN_PROGRAM, Place, Rolled
+from reljax.model.system import Margins, system_margin
 
 
 class Prepared(NamedTuple):
@@ -113,8 +116,9 @@ class Model:
                 )
         return inputs
 
-    def margins_of_inputs(self, inputs: list[Array]) -> Array:
-        """(limit states, samples)."""
+    def margins_of_inputs(self, inputs: list[Array]) -> Margins:
+        if len(self.limit_states.jaxpr.eqns) > LONGEST_PLAIN_PROGRAM:
+            return self._rolled_margins(inputs)
         variables = {}
         for group, values in zip(self.layout.groups, inputs, strict=True):
             parts = lax.split(values, [math.prod(v.shape) for v in group.variables])
@@ -125,20 +129,45 @@ class Model:
         def one_sample(sample: dict[str, Array]) -> list[Array]:
             return self.limit_states.margins(self.constants, {**self.prepared.values, **sample})
 
-        return jnp.stack(jax.vmap(one_sample, in_axes=-1)(variables))
+        return jax.vmap(one_sample, in_axes=-1)(variables)
+
+    def _rolled_margins(self, inputs: list[Array]) -> Array:
+        size = inputs[0].shape[-1]
+        fixed = [*self.constants, *(self.prepared.values[name] for name, _ in self.layout.values)]
+        spread = [
+            jnp.broadcast_to(jnp.asarray(value)[..., None], (*np.shape(value), size)) for value in fixed
+        ]
+        never_negative = jnp.isnan(self.theta[0]).astype(int)  # but the compiler cannot know
+        return _rolled(self.layout, self.limit_states)(
+            dict(enumerate([*inputs, *spread])), Chunk(never_negative, size)
+        )
 
     def margins(self, u: Array) -> Array:
-        return self.margins_of_inputs(self.inputs(u))
+        return jnp.asarray(self.margins_of_inputs(self.inputs(u)))
 
-    def combine(self, margins: Array) -> Array:
+    def combine(self, margins: Margins) -> Array:
         """The system's margin."""
-        return system_margin(
-            self.limit_states.system, dict(zip(self.limit_states.names, margins, strict=True))
-        )
+        return system_margin(self.limit_states.system, self.limit_states.names, margins)
 
     def g(self, u: Array) -> Array:
         """The system's margin at one point. Failure is g <= 0."""
         return self.combine(self.margins(u[:, None]))[0]
+
+
+@functools.lru_cache(maxsize=16)
+def _rolled(layout: Layout, traced: Traced) -> Rolled:
+    """Blocks are numbered: the groups, then the function's constants, then the named values."""
+    places = {}
+    for block, group in enumerate(layout.groups):
+        row = 0
+        for variable in group.variables:
+            size = math.prod(variable.shape)
+            places[variable.name] = Place(block, slice(row, row + size) if variable.shape else row)
+            row += size
+    whole = (Place(block, None) for block in itertools.count(len(layout.groups)))
+    constants = [next(whole) for _ in traced.jaxpr.constvars]
+    places.update((name, next(whole)) for name, _ in layout.values)
+    return Rolled(traced.jaxpr, [*constants, *(places[name] for name in traced.arguments)])
 
 
 def standard_normal(points: Points) -> Array:

@@ -1,13 +1,17 @@
 """How limit states combine. A system's margin is the least over "or" and the greatest over "and"."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from reljax.errors import InputError, shorten, unknown
 from reljax.expressions.functions import pairwise
 from reljax.expressions.parser import Node, parse
+
+Margins = Array | list[Array]  # a row for each limit state
+MOST_UNROLLED = 14  # more limit states than this are handled as one array
 
 _WORDS = {"series": "or", "parallel": "and"}
 
@@ -37,11 +41,19 @@ def _check(node: Node, names: Collection[str]) -> None:
         _check(operand, names)
 
 
-def system_margin(node: Node, margins: Mapping[str, Any]) -> Any:
+def system_margin(node: Node, names: Sequence[str], margins: Margins) -> Array:
     """At or below zero exactly where the system fails. NaN in any part makes it NaN."""
     if node.kind == "name":
-        return margins[node.value]
-    parts = [system_margin(operand, margins) for operand in node.operands]
+        return margins[names.index(node.value)]
     if node.kind == "not":  # a margin of exactly zero has failed, so its negation has not
-        return jnp.where(parts[0] == 0, jnp.finfo(parts[0].dtype).tiny, -parts[0])
+        inner = system_margin(node.operands[0], names, margins)
+        return jnp.where(inner == 0, jnp.finfo(inner.dtype).tiny, -inner)
+    operands, parts = node.operands, []
+    rows = [names.index(operand.value) for operand in operands if operand.kind == "name"]
+    if len(rows) > MOST_UNROLLED:
+        parts.append(
+            (jnp.min if node.kind == "or" else jnp.max)(jnp.asarray(margins)[np.array(rows)], axis=0)
+        )
+        operands = tuple(operand for operand in operands if operand.kind != "name")
+    parts += [system_margin(operand, names, margins) for operand in operands]
     return pairwise(jnp.minimum if node.kind == "or" else jnp.maximum, parts)

@@ -2,50 +2,75 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from reljax.engine.fusion import staged
+from reljax.engine.fusion import Chunk, chunk_at
 from reljax.engine.loop import Loop, default_chunk
-from reljax.engine.sequences import REPLICATES, Independent, Points, Sampler
+from reljax.engine.sequences import REPLICATES, Draw, Independent, Sampler
 from reljax.engine.vectorise import vectorised
+from reljax.expressions.functions import pairwise
 from reljax.model.standard import Model
+from reljax.model.system import MOST_UNROLLED, Margins
 from reljax.reliability import intervals
 from reljax.results.probability import Estimate
 
 FAILED, UNDEFINED = 1, 2  # bits of a sample's outcome
 
 
-def points_of(model: Model, sampler: Sampler, index: Array) -> Points:
+def draw(model: Model, sampler: Sampler, chunk: Chunk) -> Draw:
     normals = model.layout.normal_rows
-    return sampler.points(normals, model.dimension - normals, index)
+    return sampler.draw(normals, model.dimension - normals, chunk)
 
 
-def with_system(model: Model, margins: Array) -> Array:
-    """Each limit state's margins, then the system's unless it is the lone limit state."""
-    if len(margins) == 1 and model.limit_states.system.kind == "name":
-        return margins
-    return jnp.concatenate([margins, model.combine(margins)[None]])
+def _events(model: Model, margins: Margins) -> list[Array]:
+    """The system failed; any margin is NaN; then, unless that says it all, both for each margin and the system."""
+    system = model.combine(margins)
+    events = [
+        ~(system > 0),
+        pairwise(jnp.logical_or, [jnp.isnan(margin) for margin in margins]),
+    ]  # NaN is never safe
+    if len(margins) > 1 or model.limit_states.system.kind != "name":
+        events += [event for margin in (*margins, system) for event in (~(margin > 0), jnp.isnan(margin))]
+    return events
 
 
-def _count_kernel(arguments: tuple[Model, Sampler], index: Array) -> tuple[Any, Array]:
+def _many_events(model: Model, margins: Array) -> Array:
+    """The same rows as `_events`, by array operations."""
+    rows = jnp.concatenate([margins, model.combine(margins)[None]])
+    pairs = jnp.stack([~(rows > 0), jnp.isnan(rows)], axis=1)
+    return jnp.concatenate([pairs[-1, :1], pairs[:, 1].any(axis=0)[None], pairs.reshape(2 * len(rows), -1)])
+
+
+def _count_kernel(arguments: tuple[Model, Sampler], chunk: Chunk) -> tuple[Array, Array]:
     model, sampler = arguments
-    points = points_of(model, sampler, index)
-    margins = staged(index, vectorised(lambda: model.margins_of_inputs(model.inputs_of_points(points))))
-    rows = with_system(model, margins)
-    failed, undefined = ~(rows > 0), jnp.isnan(rows)  # NaN is never safe
-    any_undefined = undefined.any(axis=0)
-    outcome = failed[-1] * jnp.uint8(FAILED) + any_undefined * jnp.uint8(UNDEFINED)
-    return (failed, undefined, any_undefined), outcome
+    points = draw(model, sampler, chunk)
+
+    def margins() -> Margins:
+        return model.margins_of_inputs(model.inputs_of_points(points()))
+
+    def packed_events() -> Array:
+        """One bit an event, so that a single loop evaluates every limit state."""
+        return pairwise(
+            jnp.bitwise_or, [e.astype(jnp.uint32) << bit for bit, e in enumerate(_events(model, margins()))]
+        )
+
+    names = model.limit_states.names
+    if len(names) > MOST_UNROLLED:
+        events = _many_events(model, chunk.staged(vectorised(lambda: jnp.asarray(margins()))))
+        return events, events[0] * jnp.uint8(FAILED) + events[1] * jnp.uint8(UNDEFINED)
+    count = len(jax.eval_shape(_events, model, jnp.zeros(len(names))))
+    word = chunk.staged(vectorised(packed_events))
+    return (word >> jnp.arange(count, dtype=jnp.uint32)[:, None]) & 1 == 1, word.astype(jnp.uint8)
 
 
 @jax.jit
 def _inputs_at(model: Model, sampler: Sampler, index: Array) -> Array:
-    return jnp.concatenate(model.inputs_of_points(points_of(model, sampler, index)))
+    return jnp.concatenate(model.inputs_of_points(draw(model, sampler, chunk_at(index))()))
 
 
 class Tally(NamedTuple):
@@ -78,10 +103,12 @@ class Counting:
 
     def extend(self, total: int, keep_going: Callable[[], bool] = lambda: True) -> None:
         for piece in self._loop.pieces(self._arguments, self.samples, total):
-            failed, undefined, any_undefined = piece.counts
+            any_undefined = piece.counts[1]
+            rows = piece.counts[2:] if len(piece.counts) > 2 else piece.counts
+            failed, undefined = rows[::2], rows[1::2]
             old, first = self.tally, self.tally.first_undefined
             if first is None and any_undefined.any():
-                first = piece.start + int(np.argmax(piece.kept() & UNDEFINED))
+                first = piece.start + int(np.argmax((piece.kept() & UNDEFINED) > 0))
             self.tally = Tally(
                 piece.stop,
                 old.failed + failed,

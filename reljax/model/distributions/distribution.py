@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from reljax.engine.gaussian import density
 from reljax.engine.precision import in_float64, is_traced, require_x64_if_traced
 from reljax.errors import InputError, located, shorten, unknown
 from reljax.expressions.parser import Expression
@@ -347,9 +348,7 @@ def _pdf(family: type[Distribution], given: Parameters, x: Array) -> Array:
     marginal = family._marginal(given)
     u = marginal.to_normal(x)
     inside = jnp.where(jnp.isinf(u), 0.0, u)
-    return jnp.where(
-        jnp.isinf(u), 0.0, jnp.exp(-0.5 * inside**2) / (math.sqrt(2 * math.pi) * marginal.slope(inside))
-    )
+    return jnp.where(jnp.isinf(u), 0.0, density(inside) / marginal.slope(inside))
 
 
 def _mean(family: type[Distribution], given: Parameters, _: Array) -> Array:

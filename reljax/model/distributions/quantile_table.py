@@ -5,17 +5,17 @@ So the density is integrated by Gauss-Legendre panels and inverted at fixed node
 parameters. Every step is differentiable, and a sample then costs one polynomial.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from reljax.engine.elementary import polynomial
-from reljax.engine.gaussian import REACH, tails_of
-from reljax.engine.roots import find_root
+from reljax.engine.gaussian import REACH
+from reljax.engine.roots import divide_by_slope, find_root
 
 _PIECES = 96
 _DEGREE = 9
@@ -39,7 +39,9 @@ def tabulate(log_density: Callable[..., Array], *shapes: Array) -> Array:
     """Coefficients (variables, degree + 1, pieces) for a log-concave density with its mode at zero."""
 
     def one(*shape: Array) -> Array:
-        y = _quantiles(lambda y: log_density(y, *shape) - log_density(0.0, *shape), _node_positions())
+        fixed = lax.stop_gradient(shape)
+        edges = _panel_edges(lambda y: log_density(y, *fixed) - log_density(0.0, *fixed))
+        y = _quantiles(lambda y: log_density(y, *shape) - log_density(0.0, *fixed), edges, _node_positions())
         y = y.reshape(_PIECES, _DEGREE + 1)
         return jnp.matmul(_FIT, (y - y[:, :1]).T).at[0].add(y[:, 0])
 
@@ -77,25 +79,31 @@ def _panel_edges(log_density: Callable[[Array], Array]) -> Array:
         return jnp.log(jnp.clip(-log_density(side * jnp.exp(log_distance)), 1e-300, 1e300) / drop)
 
     left, right = side * jnp.exp(find_root(excess, jnp.full((2, len(drop)), -40.0), 25.0))
-    return lax.stop_gradient(jnp.concatenate([left[::-1], jnp.zeros(1), right]))
+    return jnp.concatenate([left[::-1], jnp.zeros(1), right])
 
 
-def _quantiles(log_density: Callable[[Array], Array], u: np.ndarray) -> Array:
-    edges = _panel_edges(log_density)
+def _quantiles(log_density: Callable[[Array], Array], edges: Array, u: np.ndarray) -> Array:
     peak = lax.stop_gradient(jnp.maximum(log_density(edges[:-1]), log_density(edges[1:])))
     log_mass = peak + jnp.log(_integral(log_density, edges[:-1], edges[1:], peak))
     # Each tail is summed from its own end, and measured against the probability on that side.
-    before, after = lax.cumlogsumexp(log_mass), lax.cumlogsumexp(log_mass, reverse=True)
+    sides = jnp.stack([log_mass, log_mass[::-1]], axis=1)
+    sums = lax.scan(lambda total, part: (jnp.logaddexp(total, part),) * 2, sides[0] - 1e3, sides)[1]
+    before, after = sums[:, 0], sums[::-1, 1]
     upper = u > 0
-    target = jnp.log(tails_of(jnp.asarray(-np.abs(u)))[0]) + logsumexp(log_mass)
+    target = after[0] + np.log([0.5 * math.erfc(abs(value) / math.sqrt(2)) for value in u])
     panel = jnp.where(upper, jnp.sum(after >= target[:, None], 1) - 1, jnp.sum(before < target[:, None], 1))
     outer = edges[panel + upper]
     beyond = jnp.exp(jnp.where(upper, after[panel + 1], before[panel - 1]) - target)
     direction = np.where(upper, -1.0, 1.0)
 
-    def newton(y: Array, _: None) -> tuple[Array, None]:
-        # The log of a tail is concave, so steps from the outer edge never overshoot.
-        tail = beyond + direction * _integral(log_density, outer, y, target)
-        return y - direction * jnp.log(tail) * tail * jnp.exp(target - log_density(y)), None
+    def log_tail(y: Array) -> Array:
+        return jnp.log(beyond + direction * _integral(log_density, outer, y, target))
 
-    return lax.scan(newton, outer, length=_NEWTON_STEPS)[0]
+    def newton(_: int, y: Array) -> Array:
+        # The log of a tail is concave, so steps from the outer edge never overshoot.
+        miss = log_tail(y)
+        return y - direction * miss * jnp.exp(miss + target - log_density(y))
+
+    return lax.custom_root(
+        log_tail, outer, lambda _, y: lax.fori_loop(0, _NEWTON_STEPS, newton, y), divide_by_slope
+    )

@@ -1,0 +1,89 @@
+import contextlib
+import json
+import subprocess
+import sys
+
+import hypothesis
+import jax
+import pytest
+from typer.testing import CliRunner
+
+from reljax.cli.app import app
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=50
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _no_user_cache(monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """A process may hold only so many memory maps, and each compiled kernel takes several."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """`with compilations() as seen:` lists the compilations inside."""
+
+    @contextlib.contextmanager
+    def watch():
+        seen = []
+
+        def listener(event, seconds, **details):
+            if event.endswith("backend_compile_duration"):
+                seen.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listener)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listener)
+
+    return watch
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="problem.toml"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def cli():
+    """Runs the command in this process. With --json, `.data` is the strictly parsed output."""
+
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    def run(*arguments):
+        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        if "--json" in arguments and result.exit_code < 2:
+            result.data = json.loads(result.stdout, parse_constant=refuse)
+        return result
+
+    return run
+
+
+@pytest.fixture
+def python():
+    """Runs code in a new interpreter and returns what it printed."""
+    return lambda code, **options: subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True, timeout=240, **options
+    ).stdout.strip()

@@ -1,0 +1,28 @@
+"""Short ways to state test problems and to compare estimates."""
+
+import math
+
+import reljax as rj
+from benchmarks.machine import CASES, PROBLEMS
+from benchmarks.references import read_references
+
+REFERENCES = read_references(PROBLEMS)
+
+
+def standard(limit_states, *names, **keywords):
+    """A problem in independent standard normals, `u` unless named."""
+    return rj.Problem({name: rj.Normal(mean=0, std=1) for name in names or ["u"]}, limit_states, **keywords)
+
+
+def benchmark(name):
+    return rj.load(PROBLEMS / f"{name}.toml")
+
+
+def case(name):
+    return rj.load(CASES / f"{name}.toml")
+
+
+def assert_agrees(estimate, pf, reference_cov=0.0):
+    """Within four of its own standard errors, which must be small enough to mean something."""
+    assert estimate.cov < 0.2
+    assert abs(estimate.pf - pf) <= 4 * math.hypot(estimate.cov * estimate.pf, reference_cov * pf) + 1e-6 * pf
