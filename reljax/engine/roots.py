@@ -35,8 +35,13 @@ def find_root(residual: Callable[[Array], Array], lower: ArrayLike, upper: Array
         residual,
         ends[0],
         lambda function, _: _chandrupatla(function, *ends),
-        lambda linear, change: change / linear(jnp.ones_like(change)),
+        divide_by_slope,
     )
+
+
+def divide_by_slope(linear: Callable[[Array], Array], change: Array) -> Array:
+    """Solve a linearised equation whose elements do not interact."""
+    return change / linear(jnp.ones_like(change))
 
 
 def _chandrupatla(residual: Callable[[Array], Array], lower: Array, upper: Array) -> Array:

@@ -7,6 +7,8 @@ import time
 
 import pytest
 
+from reljax.examples import example_path
+
 BEAM_PF = 2.919819e-2
 
 
@@ -49,7 +51,7 @@ def test_bad_flags_give_one_message_and_status_2(cli, flags, message):
 
 
 def test_a_title_cannot_drive_the_terminal(cli, write):
-    text = 'title = "[red]\\u001b[2J"\n[variables]\nu = {distribution = "normal", mean = 0, std = 1}\n[limit_states]\ng = "u"'
+    text = example_path("beam").read_text().replace("Axially stressed beam", "[red]\\u001b[2J")
     assert cli("run", write(text), "--method", "mc").stdout.startswith("[red]\\x1b[2J\n")
 
 

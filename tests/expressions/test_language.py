@@ -1,5 +1,6 @@
 import contextlib
 import math
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -106,41 +107,11 @@ def test_precedence_is_pythons(text):
         assert value_of(text) == pytest.approx(expected, rel=1e-9, abs=1e-12)
 
 
+PIECES = re.findall(r"\S+", "x v w 1 0 2.5 ( ) [ ] , + - * / ^ < == and not min where sum .")
+
+
 @settings(max_examples=300)
-@given(
-    st.lists(
-        st.sampled_from(
-            [
-                *[
-                    "x",
-                    "v",
-                    "w",
-                    "1",
-                    "0",
-                    "2.5",
-                    "(",
-                    ")",
-                    "[",
-                    "]",
-                    ",",
-                    "+",
-                    "-",
-                    "*",
-                    "/",
-                    "^",
-                    "<",
-                    "==",
-                    "and",
-                    "not",
-                    "min",
-                    "where",
-                    "sum",
-                ],
-                ".",
-            ]
-        )
-    ).map(" ".join)
-)
+@given(st.lists(st.sampled_from(PIECES)).map(" ".join))
 def test_any_text_gives_a_value_or_a_clear_error(text):
     with contextlib.suppress(InputError):
         values = {"x": jnp.ones(()), "v": jnp.ones(3), "w": jnp.ones(2)}

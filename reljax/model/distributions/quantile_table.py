@@ -43,7 +43,7 @@ def tabulate(log_density: Callable[..., Array], *shapes: Array) -> Array:
         edges = _panel_edges(lambda y: log_density(y, *fixed) - log_density(0.0, *fixed))
         y = _quantiles(lambda y: log_density(y, *shape) - log_density(0.0, *fixed), edges, _node_positions())
         y = y.reshape(_PIECES, _DEGREE + 1)
-        return jnp.matmul(_FIT, (y - y[:, :1]).T).at[0].add(y[:, 0])
+        return ((y - y[:, :1]) @ _FIT.T).T.at[0].add(y[:, 0])
 
     return jax.vmap(one)(*(shape[:, 0] for shape in shapes))
 
