@@ -31,7 +31,14 @@ if TYPE_CHECKING:
     from reljax.model.distributions.tabulated_families import Beta, Gamma, StudentT
     from reljax.model.problem import Problem
     from reljax.reliability.auto import analyze
+    from reljax.reliability.first_order.form import form
+    from reljax.reliability.first_order.fosm import fosm
+    from reljax.reliability.first_order.inverse_form import inverse_form
+    from reljax.reliability.first_order.sorm import sorm
     from reljax.reliability.monte_carlo import monte_carlo
+    from reljax.reliability.rare.importance import importance_sampling
+    from reljax.reliability.rare.subset import subset_simulation
+    from reljax.results.first_order import FirstOrderResult, InverseFormResult
     from reljax.results.probability import Estimate, ReliabilityResult
     from reljax.results.result import Interrupted, Result
 
@@ -41,12 +48,14 @@ __all__ = [
     "Distribution",
     "Estimate",
     "Exponential",
+    "FirstOrderResult",
     "Frechet",
     "Gamma",
     "Gumbel",
     "GumbelMin",
     "InputError",
     "Interrupted",
+    "InverseFormResult",
     "LogLogistic",
     "LogNormal",
     "Logistic",
@@ -63,8 +72,14 @@ __all__ = [
     "__version__",
     "analyze",
     "find_root",
+    "form",
+    "fosm",
+    "importance_sampling",
+    "inverse_form",
     "load",
     "monte_carlo",
+    "sorm",
+    "subset_simulation",
 ]
 
 # Names load on first use, so that `reljax --help` does not wait for JAX.
@@ -91,7 +106,14 @@ _HOMES = {
     "model.distributions.tabulated_families": ("Beta", "Gamma", "StudentT"),
     "model.problem": ("Problem",),
     "reliability.auto": ("analyze",),
+    "reliability.first_order.form": ("form",),
+    "reliability.first_order.fosm": ("fosm",),
+    "reliability.first_order.inverse_form": ("inverse_form",),
+    "reliability.first_order.sorm": ("sorm",),
     "reliability.monte_carlo": ("monte_carlo",),
+    "reliability.rare.importance": ("importance_sampling",),
+    "reliability.rare.subset": ("subset_simulation",),
+    "results.first_order": ("FirstOrderResult", "InverseFormResult"),
     "results.probability": ("Estimate", "ReliabilityResult"),
     "results.result": ("Interrupted", "Result"),
 }

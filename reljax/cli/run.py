@@ -15,6 +15,11 @@ _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "mc": ("monte_carlo", {}),
     "lhs": ("monte_carlo", {"method": "lhs"}),
     "sobol": ("monte_carlo", {"method": "sobol"}),
+    "form": ("form", {}),
+    "sorm": ("sorm", {}),
+    "fosm": ("fosm", {}),
+    "is": ("importance_sampling", {}),
+    "subset": ("subset_simulation", {}),
 }
 
 
@@ -32,6 +37,10 @@ def run(
     threads: Annotated[
         int | None, typer.Option(metavar="N", help="One a core unless given (mc, lhs, sobol).")
     ] = None,
+    sensitivities: Annotated[
+        bool,
+        typer.Option("--sensitivities", help="Add derivatives of pf by the parameters (sampling methods)."),
+    ] = False,
     as_json: flags.Json = False,
 ) -> None:
     """How likely is failure?
@@ -48,7 +57,8 @@ def run(
             samples=flags.number("--samples", samples),
             cov=flags.number("--cov", cov),
             time_limit=flags.number("--time-limit", time_limit),
-            seed=seed,
+            seed=None if name == "fosm" else seed,
+            sensitivities=(sensitivities and name != "form") or None,
             precision=precision,
             threads=threads,
         )

@@ -4,9 +4,9 @@ import collections
 import functools
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,15 @@ from reljax.engine.fusion import Chunk
 from reljax.engine.precision import in_float64
 from reljax.engine.sequences import REPLICATES
 
+T = TypeVar("T")
+
 # (arguments, chunk) -> (events to count, values to keep). Each is a pytree with samples on the last axis.
 Kernel = Callable[[Any, Chunk], tuple[Any, Any]]
 
 _CPU_CHUNK_VALUES = 1 << 15  # a chunk's arrays then fit a core's second-level cache
 _ACCELERATOR_CHUNK_VALUES = 1 << 24
 _CHUNKS_PER_PIECE = 256
+_REDRAW_BATCH = 1024
 _PIECE_SECONDS = 0.05  # short enough for Ctrl-C and time limits to act at once
 
 
@@ -79,12 +82,25 @@ def _run_piece(kernel: Kernel, chunk: int, arguments: Any, start: Array, stop: A
 
 
 @functools.cache
-def _compiled_piece() -> Callable[..., Any]:
+def compile_for_threads(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[..., Any]:
     # Our threads already fill the cores, and XLA's own splitting of each small loop only gets in their way.
     on_cpu = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     return jax.jit(
-        _run_piece, static_argnums=(0, 1), compiler_options=on_cpu if jax.default_backend() == "cpu" else None
+        function, static_argnums=static, compiler_options=on_cpu if jax.default_backend() == "cpu" else None
     )
+
+
+def in_threads(function: Callable[[int], T], items: Sequence[int], first_alone: bool) -> list[T]:
+    """`map` on every core. The first call goes alone if it may have to compile."""
+    results = [function(item) for item in items[: first_alone or len(items) == 1]]
+    with ThreadPoolExecutor(available_cores()) as pool:
+        return results + list(pool.map(in_float64(function), items[len(results) :]))
+
+
+def redraw(at: Callable[[np.ndarray], Array], index: np.ndarray) -> np.ndarray:
+    """`at(index)`, with samples on the last axis, in batches of one size so that it compiles once."""
+    batches = np.resize(index, (-(-len(index) // _REDRAW_BATCH), _REDRAW_BATCH))
+    return np.concatenate([at(batch) for batch in batches], axis=-1)[..., : len(index)]
 
 
 class Loop:
@@ -100,7 +116,7 @@ class Loop:
     @in_float64
     def _run(self, arguments: Any, start: int, stop: int) -> Piece:
         began = time.perf_counter()
-        counts, kept = _compiled_piece()(
+        counts, kept = compile_for_threads(_run_piece, (0, 1))(
             self._kernel, self._chunk, arguments, np.int64(start), np.int64(stop)
         )
         jax.block_until_ready(kept)

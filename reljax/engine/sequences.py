@@ -110,16 +110,18 @@ def _keys(seed: int, dimension: int) -> np.ndarray:
 
 
 def _positions(chunk: Chunk) -> Array:
-    """A chunk holds whole turns of the replicates."""
-    return chunk.indices()[::REPLICATES] // REPLICATES
+    """Consecutive samples come in whole turns of the replicates, which share a position."""
+    return chunk.indices()[:: REPLICATES if chunk.offsets is None else 1] // REPLICATES
 
 
 def _position_and_keys(keys: ArrayLike, chunk: Chunk, bits: ArrayLike) -> tuple[Array, list[Array]]:
     """A point's place in its design, and that design's keys. A new design starts every 2**bits points."""
-    position = _positions(chunk)[:, None]
+    position, keys = _positions(chunk)[:, None], jnp.asarray(keys)
+    if chunk.offsets is not None:
+        keys = keys[:, :, 0, chunk.indices() % REPLICATES, None]
     design = position >> bits
     shift = design.astype(jnp.uint32) * np.uint32(0x9E3779B9)
-    return (position - (design << bits)).astype(jnp.uint32), [_hash(key + shift) for key in jnp.asarray(keys)]
+    return (position - (design << bits)).astype(jnp.uint32), [_hash(key + shift) for key in keys]
 
 
 def _hash(x: Array) -> Array:

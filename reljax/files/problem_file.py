@@ -59,7 +59,7 @@ def load(path: str | os.PathLike[str]) -> Problem:
 
 def _problem(document: dict[str, Any]) -> Problem:
     version = keyed(document, optional=None).get("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise InputError(
             f"format_version: this reljax reads version {FORMAT_VERSION}, not {shorten(version)}. Upgrade it."
         )

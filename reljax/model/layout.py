@@ -40,6 +40,12 @@ class Group(NamedTuple):
     slots: dict[str, np.ndarray]  # parameter -> its places in θ followed by the expressions' values
 
 
+class Slot(NamedTuple):
+    name: str
+    key: str
+    row: int | None  # of the variable in u, for a distribution's parameter
+
+
 def element_names(name: str, shape: Shape) -> list[str]:
     return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
 
@@ -163,11 +169,42 @@ class Layout:
         return [{key: theta[slots][:, None] for key, slots in group.slots.items()} for group in self.groups]
 
     @functools.cached_property
-    def theta_names(self) -> list[str]:
-        names = [element for name, shape in self.number_shapes for element in element_names(name, shape)]
-        return names + [
-            f"correlation.{self.correlated_names[i]}.{self.correlated_names[j]}" for i, j in self.pairs
+    def parameter_slots(self) -> list[Slot]:
+        """Every number that results are differentiated by: named values, distribution parameters, correlations."""
+        slots = [
+            Slot(element, "", None) for name, shape in self.values for element in element_names(name, shape)
         ]
+        rows = iter(self.row_of_declared.tolist())
+        for v in self.variables:
+            for element, row in zip(element_names(v.name, v.shape), rows, strict=False):
+                slots += [Slot(f"{element}.{key}", key, row) for key, _ in v.parameters]
+        names = self.correlated_names
+        return slots + [Slot(f"correlation.{names[i]}.{names[j]}", "", None) for i, j in self.pairs]
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [slot.name for slot in self.parameter_slots]
+
+    def changed(self, theta: Array, change: Array) -> tuple[Array, list[dict[str, Array]]]:
+        """θ and the groups' parameters after adding `change`, which has an entry for each parameter slot."""
+        named = sum(math.prod(shape) for _, shape in self.values)
+        theta = (
+            theta.at[:named]
+            .add(change[:named])
+            .at[self.correlation_slots]
+            .add(change[len(change) - len(self.pairs) :])
+        )
+        place = {(slot.row, slot.key): i for i, slot in enumerate(self.parameter_slots)}
+        given = self.given(theta)
+        for group, columns in zip(self.groups, given, strict=True):
+            for key in columns:
+                columns[key] += change[
+                    np.array([place[row, key] for row in range(self.dimension)[group.rows]])
+                ][:, None]
+        return theta, given
+
+    def by_group(self, rows: Array) -> list[Array]:
+        return [rows[group.rows] for group in self.groups]
 
     def by_name(self, rows: Any) -> dict[str, Any]:
         """A vector in the order of u, as a mapping in the order of declaration."""

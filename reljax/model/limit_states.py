@@ -1,6 +1,8 @@
 """Limit states, traced once into a JAX program that every method then shares."""
 
 import collections
+import functools
+import math
 import threading
 import traceback
 from collections.abc import Mapping, Sequence
@@ -58,6 +60,10 @@ class Traced:
     arguments: tuple[str, ...]
     names: tuple[str, ...]
     system: Node
+
+    @functools.cached_property
+    def operations(self) -> float:
+        return _operations(self.jaxpr)
 
     def margins(self, constants: Sequence[Any], values: Mapping[str, Array]) -> list[Array]:
         """One sample's margins. `constants` are the arrays that the user's function closed over."""
@@ -135,6 +141,20 @@ def _as_margin(value: Any) -> Array:
             "or name each as a limit state."
         )
     return jnp.asarray(value).reshape(())
+
+
+def _operations(jaxpr: Any) -> float:
+    """A rough count of scalar operations. A loop of unknown length counts as ten passes."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+        passes = 10 if name == "while" else equation.params.get("length", 1) if name == "scan" else 1
+        size = max((math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)), default=1)
+        if inner:
+            total += passes * sum(map(_operations, inner))
+        elif name not in ("slice", "squeeze", "broadcast_in_dim", "reshape", "convert_element_type"):
+            total += size * (10 if name in ("exp", "log", "sin", "cos", "pow", "dot_general", "lu") else 1)
+    return total
 
 
 def _users_line(error: BaseException) -> str:

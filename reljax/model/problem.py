@@ -274,6 +274,15 @@ def model_of(problem: Any, dtype: Any = np.float64) -> Model:
     return problem._model(dtype)
 
 
+def concrete_model(problem: Any, dtype: Any = np.float64) -> Model:
+    model = model_of(problem, dtype)
+    if is_traced(model):
+        raise InputError(
+            "this method cannot run under jax.jit, jax.grad or jax.vmap. FORM and inverse FORM can."
+        )
+    return model
+
+
 def _read_distribution(stated: Any) -> Distribution:
     if not isinstance(stated, Distribution):
         raise InputError(

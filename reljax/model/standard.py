@@ -15,7 +15,7 @@ from reljax.engine.fusion import Chunk
 from reljax.engine.gaussian import normal_of
 from reljax.engine.sequences import Points
 from reljax.model import nataf
-from reljax.model.distributions.distribution import CUT_KEYS
+from reljax.model.distributions.distribution import CUT_KEYS, moments_of
 from reljax.model.distributions.families import Normal
 from reljax.model.distributions.marginals import STATIC, Marginal
 from reljax.model.layout import Layout
@@ -42,8 +42,8 @@ class Diagnosis(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def prepare(layout: Layout, theta: Array) -> tuple[Prepared, Diagnosis]:
-    given = layout.given(theta)
+def prepare(layout: Layout, theta: Array, change: Array | None = None) -> tuple[Prepared, Diagnosis]:
+    theta, given = (theta, layout.given(theta)) if change is None else layout.changed(theta, change)
     marginals = [group.family._marginal(columns) for group, columns in zip(layout.groups, given, strict=True)]
     sized = [
         (group, marginal, group.rows.stop - group.rows.start)
@@ -85,7 +85,25 @@ class Model:
 
     def at(self, theta: Array) -> "Model":
         """The same problem with other numbers."""
-        return replace(self, prepared=prepare(self.layout, theta)[0])
+        return self.with_prepared(prepare(self.layout, theta)[0])
+
+    def changed(self, change: Array) -> "Model":
+        """The same problem with `change` added to the numbers that `layout.parameter_names` lists."""
+        return self.with_prepared(prepare(self.layout, self.theta, change)[0])
+
+    def with_prepared(self, prepared: Prepared) -> "Model":
+        return replace(self, prepared=prepared)
+
+    @property
+    def work(self) -> float:
+        """The cost of a sample, in draws. It is counted and not timed, so choices made on it repeat."""
+        return self.dimension + self.limit_states.operations / 15
+
+    def moments(self) -> tuple[Array, Array]:
+        """Each variable's mean and standard deviation, in the order of u."""
+        pairs = zip(self.layout.groups, self.layout.given(self.theta), strict=True)
+        means, stds = zip(*(moments_of(group.family, given) for group, given in pairs), strict=True)
+        return jnp.concatenate(means)[:, 0], jnp.concatenate(stds)[:, 0]
 
     def correlate(self, u: Array) -> Array:
         """The normals z that the marginals map."""
@@ -93,6 +111,21 @@ class Model:
         if self.prepared.factor is None:
             return u
         return jnp.concatenate([jnp.matmul(self.prepared.factor, u[:count], precision="highest"), u[count:]])
+
+    def decorrelate(self, z: Array) -> tuple[Array, Array]:
+        """The inverse of `correlate`, and the log of the volume by which that stretches."""
+        count, factor = self.layout.correlated_rows, self.prepared.factor
+        if factor is None:
+            return z, jnp.zeros(())
+        return jnp.concatenate([jnp.linalg.solve(factor, z[:count]), z[count:]]), jnp.sum(
+            jnp.log(jnp.diag(factor))
+        )
+
+    def gradient_in_z(self, gradient: Array) -> Array:
+        count, factor = self.layout.correlated_rows, self.prepared.factor
+        if factor is None:
+            return gradient
+        return jnp.concatenate([jnp.linalg.solve(factor.T, gradient[:count]), gradient[count:]])
 
     def inputs(self, u: Array) -> list[Array]:
         """The variables' values, one array a group."""
@@ -149,9 +182,21 @@ class Model:
         """The system's margin."""
         return system_margin(self.limit_states.system, self.limit_states.names, margins)
 
-    def g(self, u: Array) -> Array:
-        """The system's margin at one point. Failure is g <= 0."""
-        return self.combine(self.margins(u[:, None]))[0]
+    def combine_in_units(self, margins: Margins, units: Array) -> Array:
+        """The system's margin after dividing each limit state's by its unit. The failure event is the same."""
+        if isinstance(margins, list):
+            return self.combine([margin / unit for margin, unit in zip(margins, units, strict=True)])
+        return self.combine(margins / units[:, None])
+
+    def select(self, row: Array, margins: Margins) -> Array:
+        """One limit state's margin, or the system's for a row of -1."""
+        if len(margins) == 1:
+            return jnp.where(row < 0, self.combine(margins), margins[0])
+        return jnp.where(row < 0, self.combine(margins), jnp.asarray(margins)[row])
+
+    def margin(self, row: Array, u: Array) -> Array:
+        """g at one point, as `select` chooses it. Failure is g <= 0."""
+        return self.select(row, self.margins_of_inputs(self.inputs(u[:, None])))[0]
 
 
 @functools.lru_cache(maxsize=16)

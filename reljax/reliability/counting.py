@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 
 from reljax.engine.fusion import Chunk, chunk_at
-from reljax.engine.loop import Loop, default_chunk
+from reljax.engine.loop import Loop, default_chunk, redraw
 from reljax.engine.sequences import REPLICATES, Draw, Independent, Sampler
 from reljax.engine.vectorise import vectorised
 from reljax.expressions.functions import pairwise
-from reljax.model.standard import Model
+from reljax.model.standard import Model, standard_normal
 from reljax.model.system import MOST_UNROLLED, Margins
 from reljax.reliability import intervals
+from reljax.reliability.failures import Failures
+from reljax.reliability.undefined import input_at
 from reljax.results.probability import Estimate
 
 FAILED, UNDEFINED = 1, 2  # bits of a sample's outcome
@@ -69,8 +71,8 @@ def _count_kernel(arguments: tuple[Model, Sampler], chunk: Chunk) -> tuple[Array
 
 
 @jax.jit
-def _inputs_at(model: Model, sampler: Sampler, index: Array) -> Array:
-    return jnp.concatenate(model.inputs_of_points(draw(model, sampler, chunk_at(index))()))
+def _points_at(model: Model, sampler: Sampler, index: Array) -> Array:
+    return standard_normal(draw(model, sampler, chunk_at(index))())
 
 
 class Tally(NamedTuple):
@@ -81,21 +83,27 @@ class Tally(NamedTuple):
     undefined: np.ndarray
     any_undefined: int
     first_undefined: int | None
+    first_failures: np.ndarray
 
 
 class Counting:
-    """Crude or stratified Monte Carlo that can be extended."""
+    """Crude or stratified Monte Carlo that can be extended. It remembers its first `keep` failures."""
 
     def __init__(
-        self, model: Model, sampler: Sampler, chunk: int | None = None, threads: int | None = None
+        self,
+        model: Model,
+        sampler: Sampler,
+        chunk: int | None = None,
+        threads: int | None = None,
+        keep: int = 0,
     ) -> None:
-        self.model = model
+        self.model, self._keep = model, keep
         self._arguments = jax.device_put((model, sampler))
         self._stratified = not isinstance(sampler, Independent)
         width = model.dimension + len(model.limit_states.names)
         self._loop = Loop(_count_kernel, chunk or default_chunk(width), threads)
         nothing = np.zeros((1, REPLICATES), np.int64)
-        self.tally = Tally(0, nothing, nothing, 0, None)
+        self.tally = Tally(0, nothing, nothing, 0, None, np.zeros(0, int))
 
     @property
     def samples(self) -> int:
@@ -109,17 +117,23 @@ class Counting:
             old, first = self.tally, self.tally.first_undefined
             if first is None and any_undefined.any():
                 first = piece.start + int(np.argmax((piece.kept() & UNDEFINED) > 0))
+            kept, room = old.first_failures, self._keep - len(old.first_failures)
+            if room and piece.counts[0].any():
+                kept = np.concatenate(
+                    [kept, piece.start + np.flatnonzero((piece.kept() & FAILED).view(bool))[:room]]
+                )
             self.tally = Tally(
                 piece.stop,
                 old.failed + failed,
                 old.undefined + undefined,
                 old.any_undefined + int(any_undefined.sum()),
                 first,
+                kept,
             )
             if not keep_going():
                 break
 
-    def failures(self, row: int = -1) -> int:
+    def count(self, row: int = -1) -> int:
         return int(self.tally.failed[row].sum())
 
     def estimate(self, row: int = -1) -> Estimate:
@@ -136,9 +150,15 @@ class Counting:
             return intervals.replicated(counts, self.samples)
         return intervals.binomial(int(counts.sum()), self.samples)
 
-    def undefined_input(self) -> dict[str, float] | None:
-        if self.tally.first_undefined is None:
+    def _points(self, index: np.ndarray) -> np.ndarray:
+        return redraw(lambda batch: _points_at(*self._arguments, batch), index).T
+
+    def failures(self) -> Failures | None:
+        index = self.tally.first_failures
+        if not len(index):
             return None
-        group, place = divmod(self.tally.first_undefined, REPLICATES)
-        inputs = _inputs_at(*self._arguments, group * REPLICATES + np.arange(REPLICATES))
-        return self.model.layout.by_name(np.asarray(inputs)[:, place])
+        return Failures(self._points(index), np.full(len(index), 1 / len(index)), np.arange(len(index)))
+
+    def undefined_input(self) -> dict[str, float] | None:
+        first = self.tally.first_undefined
+        return None if first is None else input_at(self.model, self._points(np.array([first]))[0])

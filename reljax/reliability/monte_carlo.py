@@ -7,16 +7,15 @@ import numpy as np
 
 from reljax import options
 from reljax.engine import philox, sequences
-from reljax.engine.precision import in_float64, is_traced
-from reljax.errors import InputError
-from reljax.model.problem import Problem, model_of
-from reljax.model.standard import Model
+from reljax.engine.precision import in_float64
+from reljax.model.problem import Problem, concrete_model, model_of
 from reljax.reliability.counting import Counting
-from reljax.reliability.stopping import Stop, flag_unmet, read_stop, sample_until
+from reljax.reliability.failures import most_kept
+from reljax.reliability.reporting import sampled_result
+from reljax.reliability.stopping import Stop, read_stop, sample_until
 from reljax.reliability.undefined import flag_undefined
 from reljax.results.probability import ReliabilityResult
 from reljax.results.record import Record
-from reljax.results.result import Interrupted
 
 SAMPLERS: dict[str, Callable[[int, int, int | None], sequences.Sampler]] = {
     "mc": lambda seed, dimension, samples: sequences.Independent(philox.stream(seed, "mc")),
@@ -38,6 +37,7 @@ def monte_carlo(
     cov: float | None = None,
     time_limit: float | None = None,
     method: str = "mc",
+    sensitivities: bool = False,
     seed: int = 0,
     precision: str = "float64",
     threads: int | None = None,
@@ -51,6 +51,7 @@ def monte_carlo(
         cov: Stop once the estimate's coefficient of variation is this small; 0.02 if no stop is given.
         time_limit: Stop after this many seconds.
         method: "mc" (independent samples), "lhs" (Latin hypercube) or "sobol" (scrambled Sobol').
+        sensitivities: Also give `importance`, and `derivatives` of pf by the distributions' parameters.
         seed: Fixes the result, whatever `threads` and `chunk_size` are.
         precision: "float64", or "float32", which is checked against float64 on the first samples.
         threads: Host threads; one a core unless given.
@@ -72,31 +73,20 @@ def monte_carlo(
     sampler = SAMPLERS[method](
         seed, model.dimension, stop.samples if stop.samples_given and not stop.cov else None
     )
-    counting = Counting(model, sampler, chunk_size, threads)
-    try:
-        sample_until(stop, counting, record, progress, FIRST_ROUND)
-    except KeyboardInterrupt:
-        if not counting.samples:
-            raise
-        record.flag("interrupted", f"Interrupted after {counting.samples:,} samples.")
-        raise Interrupted(counted_result(counting, stop, record)) from None
-    if dtype == np.float32:
+    keep = most_kept(model.dimension, True) if sensitivities else 0
+    counting = Counting(model, sampler, chunk_size, threads, keep)
+    sample_until(stop, counting, record, progress, FIRST_ROUND)
+    if dtype == np.float32 and record.status != "interrupted":
         single, double = (Counting(m, sampler, chunk_size, threads) for m in (model, model_of(problem)))
         _check_precision(single, double, min(counting.samples, _PRECISION_CHECK_SAMPLES), record)
-    return counted_result(counting, stop, record)
+        counting.model = double.model
+    return counted_result(counting, stop, record, sensitivities)
 
 
-def concrete_model(problem: Problem, dtype: Any = np.float64) -> Model:
-    model = model_of(problem, dtype)
-    if is_traced(model):
-        raise InputError(
-            "a sampling method cannot run under jax.jit, jax.grad or jax.vmap. Call it outside them."
-        )
-    return model
-
-
-def counted_result(counting: Counting, stop: Stop, record: Record) -> ReliabilityResult:
-    estimate, tally, failures = counting.estimate(), counting.tally, counting.failures()
+def counted_result(
+    counting: Counting, stop: Stop, record: Record, sensitivities: bool, **more: Any
+) -> ReliabilityResult:
+    estimate, tally, failures = counting.estimate(), counting.tally, counting.count()
     assert estimate.interval and estimate.cov is not None
     point = counting.undefined_input()
     if point is not None:
@@ -107,7 +97,7 @@ def counted_result(counting: Counting, stop: Stop, record: Record) -> Reliabilit
         record.flag(
             "no_failures",
             f"None of {tally.samples:,} samples failed, so all that is known is pf < {estimate.interval[1]:.3g}. "
-            "Take more samples, and check that failure is possible.",
+            "Take more samples or use --method auto, and check that failure is possible.",
         )
     elif failures < min(_FEWEST_FAILURES, tally.samples / 2):
         record.flag(
@@ -121,17 +111,18 @@ def counted_result(counting: Counting, stop: Stop, record: Record) -> Reliabilit
         record.warn(
             "Every sample failed. Check the sign of the limit state: failure is a margin at or below zero."
         )
-    if record.status != "interrupted":
-        flag_unmet(stop, estimate, tally.samples, record)
-    return ReliabilityResult(
-        **vars(estimate),
-        **record.fields(),
-        calls=record.calls + tally.samples,
+    record.calls += tally.samples
+    return sampled_result(
+        counting,
+        stop,
+        record,
+        sensitivities,
         limit_states={
             name: counting.estimate(row) for row, name in enumerate(counting.model.limit_states.names)
         },
         undefined=tally.any_undefined,
         undefined_input=point,
+        **more,
     )
 
 

@@ -56,6 +56,18 @@ def read_stop(samples: Any, cov: Any, time_limit: Any, budget: int) -> Stop:
 
 
 def sample_until(stop: Stop, sampling: Sampling, record: Record, progress: bool, first_round: int) -> None:
+    try:
+        _sample_in_rounds(stop, sampling, record, progress, first_round)
+    except KeyboardInterrupt:
+        if not sampling.samples:
+            raise
+        record.status = "interrupted"
+        record.warn(f"Interrupted after {sampling.samples:,} samples.")
+
+
+def _sample_in_rounds(
+    stop: Stop, sampling: Sampling, record: Record, progress: bool, first_round: int
+) -> None:
     """The target is looked at only between rounds whose sizes follow from the counts, so a seed fixes the end."""
     goal = stop.samples if stop.cov is None else min(max(first_round, sampling.samples), stop.samples)
     expected = float(stop.samples)

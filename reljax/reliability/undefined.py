@@ -3,9 +3,23 @@
 import itertools
 from collections.abc import Mapping
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from reljax.model.standard import Model
 from reljax.results.record import Record
 
 _MOST_SHOWN = 12
+
+
+@jax.jit
+def _inputs(model: Model, u: jax.Array) -> jax.Array:
+    return jnp.concatenate(model.inputs(u[:, None]))[:, 0]
+
+
+def input_at(model: Model, u: np.ndarray) -> dict[str, float]:
+    return model.layout.by_name(np.asarray(_inputs(model, u)))
 
 
 def describe_input(point: Mapping[str, float]) -> str:

@@ -74,5 +74,6 @@ def as_text(blocks: Iterable[Block]) -> str:
         if isinstance(block, Table)
         else textwrap.fill(printable(block), _WIDTH)
         for block in blocks
+        if not isinstance(block, Table) or block.rows
     ]
     return "\n\n".join(part for part in parts if part)

@@ -36,11 +36,28 @@ def estimate_of(pf: float, error: float, interval: tuple[float, float]) -> Estim
     )
 
 
+@dataclass(frozen=True, kw_only=True)
+class Check(Estimate):
+    """A second opinion by another method. Its `calls` are apart from the result's unless it also guided the result."""
+
+    calls: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Derivative:
+    """Of pf and of β by one parameter. Sampling methods give the `standard_error` of the first."""
+
+    pf: float
+    beta: float
+    standard_error: float | None = None
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ReliabilityResult(Result, Estimate):
     """The system's estimate, with each limit state's own in `limit_states` where the method gives it.
 
     `undefined` counts the samples at which a limit state was NaN; `undefined_input` is one of them.
+    `importance` is each variable's share in causing failure, and `reason` says why the method was chosen.
     """
 
     calls: int
@@ -48,21 +65,64 @@ class ReliabilityResult(Result, Estimate):
     undefined: int = 0
     undefined_input: Mapping[str, float] | None = None
 
-    def _blocks(self) -> list[Block]:
+    importance: Mapping[str, float] = field(default_factory=dict)
+    derivatives: Mapping[str, Derivative] = field(default_factory=dict)
+    checks: Mapping[str, Check] = field(default_factory=dict)
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
+    reason: str = ""
+
+    def _summary(self) -> list[tuple[str, str]]:
         rows = [("Failure probability", probability(self.pf))]
         if self.interval is not None:
             rows.append(("95% interval", span(self.interval)))
         rows.append(("Reliability index", figure(self.beta, ".4f")))
         if self.cov is not None and math.isfinite(self.cov):
             rows.append(("C.o.v. of the estimate", f"{100 * self.cov:.3g}%"))
-        rows.append(("Limit state calls", f"{self.calls:,}"))
-        return [Table(rows), *([estimates_table(self.limit_states)] if len(self.limit_states) > 1 else [])]
+        rows.append(("Limit state calls", figure(self.calls, ",")))
+        return rows + [
+            (name.replace("_", " ").capitalize(), figure(value, ",.0f" if value > 9 else ".2g"))
+            for name, value in self.diagnostics.items()
+        ]
+
+    def _variables_table(self) -> Table:
+        return Table(
+            [(name, f"{self.importance[name]:.1%}") for name in leading(self.importance)],
+            ("Variable", "Importance"),
+        )
+
+    def _blocks(self) -> list[Block]:
+        if self.status == "traced":
+            return ["The values are being traced by JAX."]
+        slopes = [
+            (
+                name,
+                figure(d.beta, ".4g"),
+                figure(d.pf, ".4g") + (f" ± {d.standard_error:.2g}" if d.standard_error else ""),
+            )
+            for name, d in list(self.derivatives.items())[: 2 * MOST_ROWS]
+        ]
+        return [
+            Table(self._summary()),
+            estimates_table("Limit state", self.limit_states if len(self.limit_states) > 1 else {}),
+            self._variables_table(),
+            Table(slopes, ("Parameter", "d beta", "d pf")),
+            estimates_table("Check", self.checks),
+            self.reason,
+        ]
 
 
-def estimates_table(estimates: Mapping[str, Estimate]) -> Table:
+def leading(importance: Mapping[str, float]) -> list[str]:
+    """The names to show: all, most important first, up to a screenful."""
+    return sorted(importance, key=lambda name: -importance[name])[:MOST_ROWS]
+
+
+def estimates_table(heading: str, estimates: Mapping[str, Estimate]) -> Table:
     shown = list(estimates.items())
     if len(shown) > MOST_ROWS:
-        shown = sorted(shown, key=lambda item: -item[1].pf)[:MOST_ROWS]
-    rows = [(name, probability(e.pf), figure(e.beta, ".4f"), span(e.interval)) for name, e in shown]
-    heading = "Limit state" + f" (worst {MOST_ROWS})" * (len(shown) < len(estimates))
-    return Table(rows, (heading, "pf", "beta", "95% interval"))
+        shown, heading = (
+            sorted(shown, key=lambda item: -item[1].pf)[:MOST_ROWS],
+            f"{heading} (worst {MOST_ROWS})",
+        )
+    columns = 4 if any(estimate.interval for _, estimate in shown) else 3
+    rows = [(name, probability(e.pf), figure(e.beta, ".4f"), span(e.interval))[:columns] for name, e in shown]
+    return Table(rows, (heading, "pf", "beta", "95% interval")[:columns])

@@ -1,0 +1,1 @@
+"""Methods that linearise the limit state: FORM, SORM, inverse FORM and the mean-value index."""

@@ -1,0 +1,284 @@
+"""The first-order reliability method."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from reljax import options
+from reljax.engine.gaussian import tails_of
+from reljax.engine.precision import in_float64, is_traced
+from reljax.errors import InputError, unknown
+from reljax.model.problem import Problem, model_of
+from reljax.model.standard import Model
+from reljax.reliability.first_order import geometry, linear_system
+from reljax.reliability.first_order.design_points import (
+    MOST_CALLS,
+    STARTS,
+    SYSTEM,
+    find_design_points,
+    nearest_point,
+    pick,
+)
+from reljax.reliability.first_order.searches import Found, starting_points
+from reljax.reliability.rare.importance import check_at_points
+from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
+from reljax.results.probability import Check, Derivative, reliability_index
+from reljax.results.record import Record
+
+_NOTABLE_FACTOR = 1.25
+_UNTRUSTED_FACTOR = 1.9  # just under two, so that a second, equal failure region is flagged
+
+
+class Search(NamedTuple):
+    starts: int
+    most_calls: int
+    line_search: bool
+
+
+class Mode(NamedTuple):
+    """One limit state's design points, nearest first. With none, `last` is where the best search ended."""
+
+    name: str
+    row: int
+    points: Found
+    curvatures: list[np.ndarray]
+    last: Found
+
+    @property
+    def beta(self) -> float:
+        """With no design point, the limit state is taken to stay as it is at the end of the search."""
+        if len(self.points.u):
+            return float(self.points.beta[0])
+        return math.inf if self.last.g > 0 else -math.inf if self.last.g <= 0 else math.nan
+
+
+@in_float64
+def form(
+    problem: Problem,
+    *,
+    limit_state: str | None = None,
+    line_search: bool = True,
+    starts: int = STARTS,
+    max_calls: int = MOST_CALLS,
+    check: bool = True,
+    seed: int = 0,
+) -> FirstOrderResult:
+    """β from the nearest point of failure in standard normal space, by HL-RF with exact gradients.
+
+    Several limit states are each linearised at their own design point, and combined as the system says.
+    Under `jax.jit`, `jax.grad` or `jax.vmap` it takes one limit state and makes no checks; `beta`, `pf`,
+    `design_point` and `importance` are then traced, and NaN where no search converged.
+
+    Args:
+        limit_state: Analyse this one alone.
+        line_search: False takes the plain HL-RF step.
+        starts: Searches run at once. The first starts beside the origin.
+        max_calls: For each search.
+        check: Compare with a short importance sampling run, which `checks` reports.
+        seed: Of the starts and the check.
+    """
+    record, search = Record("form", options.seed_of(seed)), read_search(starts, max_calls, line_search)
+    model = model_of(problem)
+    record.title, rows = problem.title, rows_of(model, limit_state)
+    if is_traced((model, jax.numpy.zeros(()) + 0)):
+        return _traced(model, rows, search, record)
+    modes = [find_mode(model, row, search, record) for row in rows.items()]
+    for mode in modes:
+        _warn_of_shape(mode, record, named=len(modes) > 1)
+    estimates = {mode.name: first_order_estimate(model, mode) for mode in modes}
+    return combined_result(model, modes, estimates, record, check, whole=limit_state is None)
+
+
+def read_search(starts: Any, max_calls: Any, line_search: bool) -> Search:
+    return Search(
+        options.whole("starts", starts, most=10**4),
+        options.whole("max_calls", max_calls, most=10**6),
+        bool(line_search),
+    )
+
+
+def rows_of(model: Model, limit_state: str | None) -> dict[str, int]:
+    names = model.limit_states.names
+    if limit_state is None:
+        lone = len(names) == 1
+        return {name: SYSTEM if lone else row for row, name in enumerate(names)}
+    if limit_state not in names:
+        raise unknown("limit state", limit_state, names)
+    return {limit_state: names.index(limit_state)}
+
+
+def only_row(rows: dict[str, int], why: str) -> int:
+    if len(rows) > 1:
+        raise InputError(f"{why} takes one limit state. Choose it, as in limit_state={next(iter(rows))!r}.")
+    return next(iter(rows.values()))
+
+
+def _traced(model: Model, rows: dict[str, int], search: Search, record: Record) -> FirstOrderResult:
+    row = only_row(rows, "under a JAX transformation, FORM")
+    starts = starting_points(search.starts, model.dimension, record.seed or 0)
+    point = nearest_point(model, row, starts, search.most_calls, search.line_search)
+    record.status = "traced"
+    described = geometry.design_point(model, point)
+    values: dict[str, Any] = {"pf": tails_of(point.beta)[1], "beta": point.beta, "calls": point.calls}
+    return FirstOrderResult(
+        **values,
+        **record.fields(),
+        cov=None,
+        interval=None,
+        design_points=(described,),
+        importance=described.importance,
+    )
+
+
+def find_mode(model: Model, named_row: tuple[str, int], search: Search, record: Record) -> Mode:
+    name, row = named_row
+    points, ends = find_design_points(model, row, record, *search)
+    bends = []
+    if 1 < model.dimension <= geometry.MOST_FOR_CURVATURE:
+        bends = [geometry.curvatures(model, row, pick(points, i)) for i in range(len(points.u))]
+        minima = [
+            i
+            for i, k in enumerate(bends)
+            if not 1 + points.beta[i] * k[0 if points.beta[i] > 0 else -1] < -1e-3
+        ]
+        if bends and 0 not in minima:
+            record.flag(
+                "saddle",
+                f"The search for {name} stopped on a saddle: a nearer point exists. Use more starts.",
+            )
+            minima.insert(0, 0)
+        points, bends = pick(points, np.array(minima, int)), [bends[i] for i in minima]
+    last = pick(ends, np.argmin(np.nan_to_num(np.abs(ends.g), nan=np.inf)))
+    # A search that reached failure nearer the origin, but stalled there, has met a corner or a jump.
+    reached = (np.abs(ends.g) <= 1e-3 * np.linalg.norm(ends.gradient, axis=1)) & np.any(
+        ends.gradient != 0, axis=1
+    )
+    nearest = np.linalg.norm(ends.u[reached], axis=1).min(initial=np.inf)
+    if len(points.u) == 0 or nearest < abs(points.beta[0]) - 0.01:
+        record.flag(
+            "not_converged",
+            f"No search converged to the design point of {name}. Failure may be impossible, or the limit state may "
+            "have a corner, a jump or NaN there. Try --method auto, which needs no design point, or more starts and calls.",
+        )
+    return Mode(name, row, points, bends or [np.zeros(0)] * len(points.u), last)
+
+
+def _warn_of_shape(mode: Mode, record: Record, named: bool) -> None:
+    if not len(mode.points.u):
+        return
+    subject, beta = f"Limit state {mode.name}" if named else "The limit state", mode.points.beta
+    if len(beta) > 1:
+        together = linear_system.system_probability(
+            linear_system.union(len(beta)), mode.points.alpha * np.sign(beta[:, None] + 1e-300), np.abs(beta)
+        )[0]
+        factor = together / max(special.ndtr(-abs(beta[0])), 1e-300)
+        _report(
+            record,
+            factor,
+            "several_design_points",
+            1.01,
+            f"{subject} has {len(beta)} design points. β is the nearest one's; together they hold {factor:.3g} times its probability.",
+        )
+    with np.errstate(all="ignore"):
+        factor = float(np.exp(-0.5 * np.sum(np.log(np.maximum(1 + beta[0] * mode.curvatures[0], 1e-6)))))
+    _report(
+        record,
+        factor,
+        "strong_curvature",
+        _NOTABLE_FACTOR,
+        f"{subject} has strong curvature at its design point, which changes the probability by a factor of about {factor:.3g}.",
+    )
+
+
+def _report(record: Record, factor: float, status: str, notable: float, message: str) -> None:
+    size = max(factor, 1 / max(factor, 1e-300))
+    if size > _UNTRUSTED_FACTOR:
+        record.flag(status, f"{message} Use --method auto.")
+    elif size > notable:
+        record.warn(message)
+
+
+def first_order_estimate(
+    model: Model, mode: Mode, pf: float | None = None, **more: Any
+) -> FirstOrderEstimate:
+    """`pf` replaces Φ(-β) where a second-order method has a better one."""
+    if not len(mode.points.u):
+        return FirstOrderEstimate(pf=math.nan, beta=math.nan, cov=None, interval=None)
+    points = tuple(geometry.design_point(model, pick(mode.points, i)) for i in range(len(mode.points.u)))
+    derivatives = {}
+    if pf is None:
+        density = math.exp(-0.5 * mode.beta**2) / math.sqrt(2 * math.pi)
+        slopes = zip(
+            model.layout.parameter_names,
+            geometry.beta_derivatives(model, mode.row, pick(mode.points, 0)).tolist(),
+            strict=True,
+        )
+        derivatives = {name: Derivative(pf=-density * slope, beta=slope) for name, slope in slopes}
+    return FirstOrderEstimate(
+        pf=float(special.ndtr(-mode.beta)) if pf is None else pf,
+        beta=mode.beta if pf is None else reliability_index(pf),
+        cov=None,
+        interval=None,
+        design_points=points,
+        importance=points[0].importance,
+        derivatives=derivatives,
+        **more,
+    )
+
+
+def combined_result(
+    model: Model,
+    modes: list[Mode],
+    estimates: dict[str, FirstOrderEstimate],
+    record: Record,
+    check: bool,
+    whole: bool,
+) -> FirstOrderResult:
+    estimate = next(iter(estimates.values()))
+    if len(modes) > 1:
+        alpha = np.array(
+            [mode.points.alpha[0] if len(mode.points.u) else np.zeros(model.dimension) for mode in modes]
+        )
+        beta = np.array(
+            [
+                e.beta if len(mode.points.u) else mode.beta
+                for mode, e in zip(modes, estimates.values(), strict=True)
+            ]
+        )
+        estimate = system_estimate(model, alpha, beta)
+    checks: dict[str, Check] = {}
+    if check and any(len(mode.points.u) for mode in modes) and estimate.pf > 1e-280:
+        centres = np.concatenate([mode.points.u for mode in modes])
+        checks["importance sampling"] = check_at_points(
+            model, SYSTEM if whole else modes[0].row, centres, record
+        )
+        _compare(estimate.pf, checks["importance sampling"], record)
+    return FirstOrderResult(
+        **vars(estimate), **record.fields(), calls=record.calls, limit_states=estimates, checks=checks
+    )
+
+
+def system_estimate(model: Model, alpha: np.ndarray, beta: np.ndarray) -> FirstOrderEstimate:
+    if np.isnan(beta).any() or not np.isfinite(beta).any():
+        return FirstOrderEstimate(pf=math.nan, beta=math.nan, cov=None, interval=None)
+    cuts = linear_system.cut_sets(model.limit_states.system, model.limit_states.names)
+    pf, bounds = linear_system.system_probability(cuts, alpha, beta)
+    return FirstOrderEstimate(pf=pf, beta=reliability_index(pf), cov=None, interval=None, bounds=bounds)
+
+
+def _compare(pf: float, check: Check, record: Record) -> None:
+    """The check's nearest plausible value is used, so its noise raises no alarm."""
+    assert check.interval
+    margin = check.interval[1] - check.pf
+    nearest = min(max(pf, check.pf - 1.5 * margin), check.pf + 1.5 * margin)
+    if check.pf > 0:
+        message = f"A short sampling check gives pf = {check.pf:.3g}, so this approximation is off by a factor of about {check.pf / pf:.3g}."
+        _report(record, nearest / pf, "check_disagrees", _NOTABLE_FACTOR, message)
+    else:
+        record.flag(
+            "check_disagrees",
+            "A short sampling check around the design point found no failure. Use --method auto.",
+        )

@@ -1,0 +1,129 @@
+"""The failure probability of a system of half-spaces α·u >= β, and bounds on it.
+
+The system is a union of cut sets. Each cut set is sampled by sequential conditioning (Geweke,
+Hajivassiliou and Keane) at Sobol' points, and a point is shared among all the cut sets that hold there
+(Karp and Luby). The relative error is then about 1e-4 however small the probability.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from reljax.errors import InputError
+from reljax.expressions.parser import Node
+
+Cut = tuple[tuple[int, bool], ...]  # (limit state, whether it fails)
+
+_MOST_CUTS = 5000
+_POINTS = 1 << 16
+
+
+def cut_sets(node: Node, names: Sequence[str], fails: bool = True) -> list[Cut]:
+    if node.kind == "name":
+        return [((names.index(node.value), fails),)]
+    if node.kind == "not":
+        return cut_sets(node.operands[0], names, not fails)
+    parts = [cut_sets(operand, names, fails) for operand in node.operands]
+    if (node.kind == "or") == fails:
+        return list(dict.fromkeys(itertools.chain(*parts)))
+    if math.prod(map(len, parts)) > _MOST_CUTS:
+        raise InputError(f"the system has more than {_MOST_CUTS:,} cut sets. Use a sampling method.")
+    return list(
+        dict.fromkeys(tuple(sorted(set(itertools.chain(*cuts)))) for cuts in itertools.product(*parts))
+    )
+
+
+def union(count: int) -> list[Cut]:
+    return [((i, True),) for i in range(count)]
+
+
+def _half_spaces(cut: Cut, alpha: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rarest first."""
+    rows, sign = [i for i, _ in cut], np.array([1.0 if fails else -1.0 for _, fails in cut])
+    order = np.argsort(-sign * beta[rows])
+    return (sign[:, None] * alpha[rows])[order], (sign * beta[rows])[order]
+
+
+def _inside(alpha: np.ndarray, beta: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points inside all the half-spaces, and their weights. `unit` is (dimension, points) in the unit cube."""
+    rotation, triangle = np.linalg.qr(alpha.T, mode="complete")
+    triangle = np.where(np.abs(triangle) < 1e-9, 0.0, triangle)
+    # A half-space bounds the last coordinate that it involves, so dependent ones share a coordinate.
+    last = np.array([np.flatnonzero(column)[-1] for column in triangle.T])
+    z, weight = special.ndtri(unit), np.ones(unit.shape[1])
+    for k in np.unique(last):
+        low, high = np.full_like(weight, -np.inf), np.full_like(weight, np.inf)
+        for j in np.flatnonzero(last == k):
+            edge = (beta[j] - triangle[:k, j] @ z[:k]) / triangle[k, j]
+            low, high = (np.maximum(low, edge), high) if triangle[k, j] > 0 else (low, np.minimum(high, edge))
+        flip = np.where(low > -high, -1.0, 1.0)  # work in the lower tail, where Φ keeps its digits
+        start, end = (
+            special.ndtr(np.minimum(flip * low, flip * high)),
+            special.ndtr(np.maximum(flip * low, flip * high)),
+        )
+        weight *= np.where(low < high, end - start, 0.0)
+        z[k] = flip * np.clip(special.ndtri(start + unit[k] * (end - start)), -1e3, 1e3)
+    return rotation @ z, weight
+
+
+def system_probability(
+    cuts: list[Cut], alpha: np.ndarray, beta: np.ndarray
+) -> tuple[float, tuple[float, float]]:
+    """pf, and bounds on it. An infinite β stands for a limit state that never, or always, fails."""
+    possible = [cut for cut in cuts if not any(beta[i] == (np.inf if fails else -np.inf) for i, fails in cut)]
+    cuts = [tuple(item for item in cut if np.isfinite(beta[item[0]])) for cut in possible]
+    if not cuts or () in cuts:
+        return float(bool(cuts)), (float(bool(cuts)),) * 2
+    alpha = np.linalg.qr(np.where(np.isfinite(beta)[:, None], alpha, 0.0).T)[
+        1
+    ].T  # only the span of the normals matters
+    spaces = [_half_spaces(cut, alpha, beta) for cut in cuts]
+    if len(cuts) == 1 and len(cuts[0]) == 1:
+        pf = float(special.ndtr(-spaces[0][1][0]))
+        return pf, (pf, pf)
+    from scipy.stats import qmc
+
+    count = max(_POINTS >> (len(cuts) // 8).bit_length(), 64)
+    unit = np.clip(qmc.Sobol(alpha.shape[1], seed=0).random(count).T, 1e-12, 1 - 1e-12)
+    normals, edges = (np.concatenate(parts) for parts in zip(*spaces, strict=True))
+    firsts = np.cumsum([0, *map(len, cuts)])[:-1]
+    pf, each = 0.0, []
+    for space in spaces:
+        points, weight = _inside(*space, unit)
+        holding = np.logical_and.reduceat(normals @ points >= edges[:, None] - 1e-9, firsts).sum(axis=0)
+        pf += float(np.mean(weight / np.maximum(holding, 1)))
+        each.append(float(weight.mean()))
+    if len(edges) == len(cuts):
+        low, high = _ditlevsen(normals, edges)
+    elif len(cuts) == 1:
+        both = _joint(normals, edges)
+        low, high = float(np.prod(np.diag(both))) * bool(np.all(normals @ normals.T >= 0)), float(both.min())
+    else:
+        low, high = max(each), min(sum(each), 1.0)
+    return min(max(pf, low), high), (low, high)
+
+
+def _joint(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """P(both i and j fail), by Plackett's integral over the correlation."""
+    tail = special.ndtr(-beta)
+    angle = np.arcsin(np.clip(alpha @ alpha.T, -1, 1))
+    a, b, total = beta[:, None], beta[None, :], np.outer(tail, tail)
+    for node, weight in zip(*np.polynomial.legendre.leggauss(64), strict=True):
+        t = angle * (node + 1) / 2
+        total = total + weight * angle / (4 * np.pi) * np.exp(
+            -(a * a + b * b - 2 * a * b * np.sin(t)) / (2 * np.cos(t) ** 2)
+        )
+    total = np.clip(total, 0, np.minimum.outer(tail, tail))
+    np.fill_diagonal(total, tail)
+    return total
+
+
+def _ditlevsen(alpha: np.ndarray, beta: np.ndarray) -> tuple[float, float]:
+    order = np.argsort(beta)
+    both = _joint(alpha[order], beta[order])
+    alone, earlier = np.diag(both), np.tril(both, -1)
+    high = min(float(np.sum(alone - earlier.max(axis=1))), 1.0)
+    return min(float(np.maximum(alone - earlier.sum(axis=1), 0).sum()), high), high

@@ -1,0 +1,105 @@
+"""The second-order reliability method, from the exact Hessian."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from reljax import options
+from reljax.engine.precision import in_float64
+from reljax.errors import InputError
+from reljax.model.problem import Problem, concrete_model
+from reljax.model.standard import Model
+from reljax.reliability.first_order import linear_system
+from reljax.reliability.first_order.design_points import MOST_CALLS, STARTS
+from reljax.reliability.first_order.form import (
+    Mode,
+    combined_result,
+    find_mode,
+    first_order_estimate,
+    read_search,
+    rows_of,
+)
+from reljax.reliability.first_order.geometry import MOST_FOR_CURVATURE
+from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
+from reljax.results.record import Record
+
+FORMULAS = ("tvedt", "hohenbichler", "breitung")
+
+
+@in_float64
+def sorm(
+    problem: Problem,
+    *,
+    formula: str = "tvedt",
+    limit_state: str | None = None,
+    starts: int = STARTS,
+    max_calls: int = MOST_CALLS,
+    check: bool = True,
+    seed: int = 0,
+) -> FirstOrderResult:
+    """pf from a paraboloid at each design point. `beta` is -Φ⁻¹(pf); the design points keep their own.
+
+    `formula` is "tvedt", "hohenbichler" or "breitung"; `approximations` has all three, and FORM's. The
+    other options are those of `form`.
+    """
+    formula = options.choice("formula", formula, FORMULAS)
+    record, search = Record("sorm", options.seed_of(seed)), read_search(starts, max_calls, True)
+    model = concrete_model(problem)
+    if model.dimension > MOST_FOR_CURVATURE:
+        raise InputError(f"SORM takes at most {MOST_FOR_CURVATURE:,} variables. Use --method auto.")
+    record.title = problem.title
+    modes = [find_mode(model, row, search, record) for row in rows_of(model, limit_state).items()]
+    estimates = {mode.name: _second_order_estimate(model, mode, formula, record) for mode in modes}
+    return combined_result(model, modes, estimates, record, check, whole=limit_state is None)
+
+
+def corrections(beta: float, curvatures: np.ndarray) -> dict[str, float]:
+    """Each formula's pf over Φ(-β), for β >= 0. NaN where the formula does not hold."""
+
+    def product(t: complex) -> float:
+        terms = 1 + t * curvatures.astype(complex)
+        return float(np.exp(-0.5 * np.sum(np.log(terms))).real) if np.all(terms.real > 1e-3) else math.nan
+
+    hazard = math.exp(-0.5 * beta**2 - special.log_ndtr(-beta)) / math.sqrt(2 * math.pi)
+    breitung = product(beta)
+    tvedt = breitung + (beta - hazard) * (
+        breitung - product(beta + 1) + (beta + 1) * (breitung - product(beta + 1j))
+    )
+    return {"form": 1.0, "breitung": breitung, "hohenbichler": product(hazard), "tvedt": tvedt}
+
+
+def _second_order_estimate(model: Model, mode: Mode, formula: str, record: Record) -> FirstOrderEstimate:
+    if not len(mode.points.u):
+        return first_order_estimate(model, mode)
+    # Where the origin fails, the formulas give the probability of the safe side.
+    sign = -1.0 if mode.beta < 0 else 1.0
+    beta = np.abs(mode.points.beta)
+    factors = [corrections(b, sign * k) for b, k in zip(beta, mode.curvatures, strict=True)]
+    share = special.softmax(special.log_ndtr(-beta))
+    far_side = linear_system.system_probability(
+        linear_system.union(len(beta)), sign * mode.points.alpha, beta
+    )[0]
+    approximations = {}
+    for name in factors[0]:
+        p = far_side * float(share @ [factor[name] for factor in factors])
+        approximations[name] = (p if sign > 0 else 1 - p) if 0 <= p <= 1 else math.nan
+    used = next(name for name in (formula, *FORMULAS, "form") if not math.isnan(approximations[name]))
+    if used == "form":
+        record.flag(
+            "strong_curvature",
+            f"{mode.name} bends too strongly for SORM, so its pf is FORM's. Use --method auto.",
+        )
+    elif used != formula:
+        record.warn(
+            f"The {formula} formula does not hold at the curvature of {mode.name}, so the {used} one is used."
+        )
+    if len(beta) > 1:
+        record.warn(f"{mode.name} has {len(beta)} design points, and pf covers them all.")
+    return first_order_estimate(
+        model,
+        mode,
+        approximations[used],
+        approximations=approximations,
+        curvatures=tuple(mode.curvatures[0].tolist()),
+    )

@@ -1,0 +1,1 @@
+"""Sampling methods for probabilities that counting cannot afford."""

@@ -1,0 +1,150 @@
+"""Markov chains on a Gaussian restricted to g <= threshold: adaptive conditional sampling.
+
+A candidate ρu + σz with ρ² + σ² = 1 leaves the Gaussian unchanged, so only the threshold can reject it, and
+the method does not slow down with dimension (Papaioannou, Betz, Zwirglmaier and Straub 2015).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from reljax.engine import draws, philox
+from reljax.engine.fusion import Chunk
+from reljax.engine.loop import compile_for_threads, in_threads
+from reljax.engine.vectorise import vectorised
+from reljax.model.standard import Model
+
+LENGTH = 10  # states kept from each chain
+_TARGET_ACCEPTANCE = 0.44
+
+
+class Level(NamedTuple):
+    """A Gaussian of standard deviation `scale`, where the margin is at or below `threshold`."""
+
+    threshold: float
+    scale: float
+
+
+class _Moves(NamedTuple):
+    level: Level
+    widths: ArrayLike
+    axis: ArrayLike
+    steps: ArrayLike
+    per_state: ArrayLike
+
+
+def _advance(
+    model: Model,
+    units: Array,
+    source: philox.Stream,
+    moves: _Moves,
+    first: Array,
+    seeds: Array,
+    g: Array,
+    live: Array,
+) -> tuple[Array, Array, Array]:
+    """Two moves alternate: one in every direction, and one across `axis`, which a flat surface never rejects."""
+    dimension, count = seeds.shape[::-1]
+    axis, per_state = jnp.asarray(moves.axis)[:, None], jnp.asarray(moves.per_state)
+
+    def move(number: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        u, g, steps = state
+        across = number % per_state % 2
+        chunk = Chunk(first + number * count, count)
+        pairs = draws.normal_pairs(source, dimension, chunk)
+
+        def propose() -> Array:
+            sigma = jnp.minimum(steps[across] * jnp.where(across, 1.0, moves.widths), 1.0)[:, None]
+            jump = (jnp.sqrt(1 - sigma**2) - 1) * u + sigma * moves.level.scale * draws.unpack(
+                pairs, dimension
+            )
+            return u + jump - across * axis * (axis.T @ jump)
+
+        candidate = chunk.staged(propose)
+        margin = chunk.staged(
+            vectorised(
+                lambda: model.combine_in_units(model.margins_of_inputs(model.inputs(candidate)), units)
+            )
+        )
+        margin = jnp.where(jnp.isnan(margin), -jnp.inf, jnp.clip(margin, -1e300, 1e300))  # NaN is never safe
+        accepted = margin <= moves.level.threshold
+        excess = jnp.sum(accepted & live) / jnp.sum(live) - _TARGET_ACCEPTANCE
+        steps = steps.at[across].multiply(jnp.exp(2 * excess / jnp.sqrt(1.0 + number // per_state)))
+        return jnp.where(accepted, candidate, u), jnp.where(accepted, margin, g), steps
+
+    def keep(
+        state: tuple[Array, Array, Array], kept: Array
+    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+        state = lax.fori_loop(kept * per_state, (kept + 1) * per_state, move, state)
+        return state, (state[0].T, state[1])
+
+    (_, _, steps), (states, margins) = lax.scan(
+        keep, (seeds.T, g, jnp.asarray(moves.steps)), jnp.arange(LENGTH)
+    )
+    return states, margins, steps
+
+
+class Chains:
+    """Grows populations from seeds. States come chain by chain, and a NaN margin is returned as -inf."""
+
+    def __init__(self, model: Model, units: np.ndarray, source: philox.Stream) -> None:
+        self._fixed = jax.device_put((model, units, source))
+        self._dimension = model.dimension
+        self._group = 500 if model.dimension <= 50 else 100
+        self._steps = np.array([0.6, 1.0])
+        self._drawn = 0
+        self.calls = 0
+
+    def independent(self, chains: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
+        """With σ = 1 and no threshold, each state is a fresh sample."""
+        moves = _Moves(
+            Level(np.inf, scale), np.ones(self._dimension), np.zeros(self._dimension), np.ones(2), 1
+        )
+        return self._run(moves, np.zeros((chains, self._dimension)), np.zeros(chains))[:2]
+
+    def grow(self, seeds: np.ndarray, g: np.ndarray, level: Level) -> tuple[np.ndarray, np.ndarray]:
+        variance = seeds.var(axis=0) / level.scale**2
+        pooled = variance.mean() if np.ptp(seeds, axis=0).any() else 1.0
+        widths = np.sqrt((len(seeds) * variance + 20 * pooled) / (len(seeds) + 20))
+        steps = np.minimum(self._steps, [1 / widths.min(), 1.0])
+        u, g, self._steps = self._run(_Moves(level, widths, _main_axis(seeds), steps, 3), seeds, g)
+        return u, g
+
+    def _run(
+        self, moves: _Moves, seeds: np.ndarray, g: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        count, per_chain, advance = (
+            len(seeds),
+            LENGTH * int(np.asarray(moves.per_state)),
+            compile_for_threads(_advance),
+        )
+        moves = jax.tree.map(np.asarray, moves._replace(level=Level(*map(float, moves.level))))
+        states, margins = np.empty((count, LENGTH, self._dimension)), np.empty((count, LENGTH))
+
+        def one_group(start: int) -> np.ndarray:
+            rows = start + np.arange(self._group)
+            live, size = rows < count, min(self._group, count - start)
+            first = np.int64(self._drawn + start * per_chain)
+            u, margin, steps = map(
+                np.asarray, advance(*self._fixed, moves, first, seeds[rows % count], g[rows % count], live)
+            )
+            states[rows[live]], margins[rows[live]] = u[:, :size].swapaxes(0, 1), margin[:, :size].T
+            return steps
+
+        steps = in_threads(one_group, range(0, count, self._group), first_alone=not self.calls)
+        self._drawn += len(steps) * self._group * per_chain
+        self.calls += count * per_chain
+        return states.reshape(-1, self._dimension), margins.ravel(), np.exp(np.log(steps).mean(axis=0))
+
+
+def _main_axis(points: np.ndarray) -> np.ndarray:
+    """The direction in which the points lie farthest from the origin, by power iteration from their mean."""
+    axis = points.mean(axis=0)
+    for _ in range(3):
+        axis = (points @ axis) @ points
+        axis /= max(float(np.linalg.norm(axis)), 1e-300)
+    return axis

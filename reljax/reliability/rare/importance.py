@@ -1,0 +1,175 @@
+"""Importance sampling."""
+
+from typing import Any
+
+import numpy as np
+
+from reljax import options
+from reljax.engine import philox
+from reljax.engine.precision import in_float64
+from reljax.model.problem import Problem, concrete_model
+from reljax.model.standard import Model
+from reljax.reliability.failures import most_kept
+from reljax.reliability.first_order.design_points import MOST_CALLS, SYSTEM, find_design_points
+from reljax.reliability.rare import mixture as mixtures
+from reljax.reliability.rare.proposal import adaptive_mixture, uncovered_share
+from reljax.reliability.rare.splitting import Splitting
+from reljax.reliability.rare.weighting import MOST_COMPONENTS, Weighting
+from reljax.reliability.reporting import as_check, nothing_found, sampled_result
+from reljax.reliability.stopping import Stop, read_stop, sample_until
+from reljax.reliability.undefined import flag_undefined, input_at
+from reljax.results.probability import Check, ReliabilityResult
+from reljax.results.record import Record
+
+FIRST_ROUND = 1 << 14
+MOST_UNCOVERED = 0.01
+_BUDGET_DRAWS = 2 * 10**9
+_CHECK_SAMPLES = 1 << 13
+_HEAVY_TAIL = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry's limit for a usable estimate
+_NEGLIGIBLE_UNDEFINED = 1e-4
+
+
+@in_float64
+def importance_sampling(
+    problem: Problem,
+    *,
+    proposal: str = "adaptive",
+    samples: float | None = None,
+    cov: float | None = None,
+    time_limit: float | None = None,
+    max_calls: int = MOST_CALLS,
+    sensitivities: bool = False,
+    seed: int = 0,
+    progress: bool = True,
+) -> ReliabilityResult:
+    """The failure probability from samples drawn where failure is likely, weighted back.
+
+    Args:
+        proposal: "design_points" is a unit Gaussian at each of FORM's design points. "adaptive" also explores
+            the failure region with Markov chains, and fits a mixture to it by cross-entropy.
+        max_calls: For each search for a design point, with "design_points".
+
+    The other options are those of `monte_carlo`; `samples` counts the final run alone.
+    """
+    adaptive = options.choice("proposal", proposal, ("adaptive", "design_points")) == "adaptive"
+    model = concrete_model(problem)
+    stop = read_stop(samples, cov, time_limit, sample_budget(model))
+    record = Record("is", options.seed_of(seed), problem.title, stop.time_limit)
+    explorers = explore(model, record) if adaptive else []
+    if adaptive:
+        mixture = adaptive_mixture(model, explorers, record)
+    else:
+        points = find_design_points(model, SYSTEM, record, most_calls=options.whole("max_calls", max_calls))[
+            0
+        ]
+        centres = points.u * (points.beta[:, None] > 0)
+        mixture = mixtures.with_wide_component(mixtures.at_points(centres)) if len(centres) else None
+        if mixture is None:
+            record.flag("not_converged", "No search converged to a design point. Try the adaptive proposal.")
+    if mixture is None:
+        return nothing_found(model, record)
+    weighting = weigh(model, mixture, stop, record, sensitivities, progress)
+    pf = weighting.estimate().pf
+    for explorer in explorers:
+        failures, seen = explorer.failures(), explorer.estimate().pf
+        if (
+            failures
+            and pf
+            and uncovered_share(mixture, failures, pf, weighting.samples) * seen > 5 * MOST_UNCOVERED * pf
+        ):
+            record.flag(
+                "poor_proposal",
+                "The proposal misses part of the failure region, so pf is too low. Use --method auto.",
+            )
+    return weighted_result(weighting, stop, record, sensitivities)
+
+
+def sample_budget(model: Model) -> int:
+    return int(_BUDGET_DRAWS / (model.work + model.dimension + 40))
+
+
+def explore(model: Model, record: Record) -> list[Splitting]:
+    """One descent by subset simulation and one by annealing."""
+    explorers = [Splitting(model, annealing, record.seed or 0) for annealing in (False, True)]
+    for explorer in explorers:
+        explorer.extend(1, lambda: not record.out_of_time)
+        record.calls += explorer.calls
+    return explorers
+
+
+def weigh(
+    model: Model,
+    mixture: mixtures.Mixture,
+    stop: Stop,
+    record: Record,
+    sensitivities: bool,
+    progress: bool,
+    attempt: int = 0,
+) -> Weighting:
+    weighting = Weighting(
+        model,
+        mixture,
+        philox.stream(record.seed or 0, "is", attempt),
+        keep=most_kept(model.dimension, sensitivities),
+    )
+    sample_until(stop, weighting, record, progress, FIRST_ROUND)
+    record.calls += weighting.samples
+    return weighting
+
+
+def weights_are_sound(weighting: Weighting) -> bool:
+    return weighting.effective_samples >= 50 and not weighting.tail_index > _HEAVY_TAIL
+
+
+def weighted_result(
+    weighting: Weighting, stop: Stop, record: Record, sensitivities: bool, **more: Any
+) -> ReliabilityResult:
+    if not weighting.effective_samples:
+        return nothing_found(weighting.model, record)
+    count, share, u = weighting.undefined()
+    point = input_at(weighting.model, u) if count else None
+    if point and share > _NEGLIGIBLE_UNDEFINED:
+        flag_undefined(
+            record, count, point, f"They are counted as failures, and make up {100 * share:.3g}% of pf."
+        )
+    elif point:
+        record.warn(
+            f"A limit state was NaN at {count:,} very unlikely samples. They count as failures, and add under 0.01% to pf."
+        )
+    if not weights_are_sound(weighting):
+        record.flag(
+            "heavy_tailed_weights",
+            f"A few samples carry the estimate (effective sample size {weighting.effective_samples:.0f}, tail index "
+            f"{weighting.tail_index:.2f}), so its interval is not reliable. Take more samples, or try --method subset.",
+        )
+    diagnostics = {
+        "effective_samples": weighting.effective_samples,
+        "tail_index": weighting.tail_index,
+        "components": len(weighting.mixture.weight),
+    }
+    return sampled_result(
+        weighting,
+        stop,
+        record,
+        sensitivities,
+        undefined=count,
+        undefined_input=point,
+        diagnostics=diagnostics,
+        **more,
+    )
+
+
+def check_at_points(model: Model, row: int, centres: np.ndarray, record: Record) -> Check:
+    """A short run around design points and the origin, to compare an approximation with."""
+    around = mixtures.at_points(centres[np.argsort(np.linalg.norm(centres, axis=1))][: MOST_COMPONENTS - 2])
+    mixture = mixtures.with_wide_component(
+        mixtures.blend([(0.8, around), (0.2, mixtures.at_points(0 * centres[:1]))])
+    )
+    weighting = Weighting(model, mixture, philox.stream(record.seed or 0, "check"), row)
+    weighting.extend(_CHECK_SAMPLES)
+    count, share, u = weighting.undefined()
+    if share > 0.01:
+        flag_undefined(
+            record, count, input_at(model, u), f"They make up {100 * share:.3g}% of the sampling check's pf."
+        )
+    return as_check(weighting.estimate(), weighting.samples)

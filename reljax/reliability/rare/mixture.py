@@ -1,0 +1,104 @@
+"""Gaussian mixtures with diagonal covariance, and their cross-entropy fit to a sample of failures."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from reljax.reliability.failures import Failures
+
+_EM_STEPS = 6
+_WIDE_SHARE = 0.05
+
+
+class Mixture(NamedTuple):
+    weight: np.ndarray
+    mean: np.ndarray  # (components, dimension)
+    std: np.ndarray
+
+    def terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """a, b, c with log(weight·density/φ) = a·u² + b·u + c for each component."""
+        precision = self.std**-2
+        constant = np.log(np.maximum(self.weight, 1e-300)) - np.sum(
+            np.log(self.std) + 0.5 * self.mean**2 * precision, axis=1
+        )
+        return 0.5 * (1 - precision), self.mean * precision, constant
+
+    def log_ratios(self, u: np.ndarray) -> np.ndarray:
+        """(points, components)."""
+        a, b, c = self.terms()
+        return (u * u) @ a.T + u @ b.T + c
+
+    def log_weights(self, u: np.ndarray) -> np.ndarray:
+        """The importance weight log(φ/q) that each point would get."""
+        ratios = self.log_ratios(u)
+        top = ratios.max(axis=1)
+        return -top - np.log(np.exp(ratios - top[:, None]).sum(axis=1))
+
+
+def blend(parts: list[tuple[float, Mixture]]) -> Mixture:
+    weight = np.concatenate([share * part.weight for share, part in parts])
+    return Mixture(weight / weight.sum(), *(np.concatenate([part[i] for _, part in parts]) for i in (1, 2)))
+
+
+def at_points(centres: np.ndarray) -> Mixture:
+    """Unit Gaussians, weighted between equally and by their first-order probabilities."""
+    weight = special.softmax(special.log_ndtr(-np.linalg.norm(centres, axis=1)))
+    return Mixture(0.7 * weight + 0.3 / len(centres), centres, np.ones_like(centres))
+
+
+def with_wide_component(mixture: Mixture) -> Mixture:
+    """A few samples go everywhere, so that a region nobody found shows as a heavy tail of the weights."""
+    dimension = mixture.mean.shape[1]
+    std = np.sqrt(1 + mixture.weight @ np.sum(mixture.mean**2, axis=1) / dimension)
+    wide = Mixture(np.ones(1), np.zeros((1, dimension)), np.full((1, dimension), std))
+    return blend([(1 - _WIDE_SHARE, mixture), (_WIDE_SHARE, wide)])
+
+
+def spread_centres(failures: Failures, count: int) -> np.ndarray:
+    """Farthest-point seeds for the fit, from the likeliest point on. Every separate region gets one early."""
+    u = failures.u
+    squares = np.einsum("ij,ij->i", u, u)
+    chosen, distance = [int(np.argmin(squares))], np.full(len(u), np.inf)
+    while len(chosen) < count:
+        distance = np.minimum(distance, squares - 2 * u @ u[chosen[-1]] + squares[chosen[-1]])
+        chosen.append(int(np.argmax(distance)))
+    return u[chosen]
+
+
+def fit(failures: Failures, centres: np.ndarray, independent: float) -> Mixture:
+    """Weighted EM, which minimises the cross-entropy to the ideal proposal. `independent` is the sample's effective size.
+
+    A Gaussian narrower than φ gives unbounded weights, so each component has a twin that is at least as wide.
+    """
+    u = failures.u
+    mixture = Mixture(np.full(len(centres), 1 / len(centres)), centres, np.ones_like(centres))
+    for _ in range(_EM_STEPS if len(centres) > 1 else 1):
+        belongs = special.softmax(mixture.log_ratios(u), axis=1) * failures.weight[:, None]
+        belongs = belongs[:, belongs.sum(axis=0) > 1e-6]
+        share = belongs.sum(axis=0)
+        mean = belongs.T @ u / share[:, None]
+        variance = np.maximum(belongs.T @ (u * u) / share[:, None] - mean**2, 1e-12)
+        size = np.maximum(share * independent, 1.0)[:, None]
+        variance = np.exp(_shrunk(np.log(variance), 2 / size))
+        mixture = Mixture(
+            share,
+            _shrunk(mean, variance / size),
+            np.sqrt(np.where(size < 5, np.maximum(variance, 1), variance)),
+        )
+    mixture = mixture._replace(weight=0.8 * mixture.weight + 0.2 / len(mixture.weight))
+    narrow = mixture._replace(std=mixture.std * (1 + 0.5 / np.sqrt(u.shape[1]) * (mixture.std < 0.5)))
+    return blend([(0.5, narrow), (0.5, mixture._replace(std=np.maximum(mixture.std, 1.0)))])
+
+
+def _shrunk(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """James-Stein shrinkage of each row to its median, sparing clear outliers. Noise adds up over many variables."""
+    if values.shape[1] < 8:
+        return values
+    offset = values - np.median(values, axis=1, keepdims=True)
+    ordinary = offset**2 < 16 * noise
+    count = np.maximum(ordinary.sum(axis=1, keepdims=True), 1)
+    centre = np.sum(values * ordinary, axis=1, keepdims=True) / count
+    scatter = np.sum((values - centre) ** 2 * ordinary, axis=1, keepdims=True) / count
+    keep = np.maximum(1 - np.mean(noise, axis=1, keepdims=True) / np.maximum(scatter, 1e-300), 0.0)
+    return np.where(ordinary, centre + keep * (values - centre), values)

@@ -1,0 +1,111 @@
+"""An importance sampling mixture that covers every failure region which any explorer finds."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from reljax.engine import philox
+from reljax.model.standard import Model
+from reljax.reliability.failures import Failures, pooled
+from reljax.reliability.first_order import design_points
+from reljax.reliability.first_order.searches import Found
+from reljax.reliability.rare import mixture as mixtures
+from reljax.reliability.rare.mixture import Mixture
+from reljax.reliability.rare.splitting import Splitting
+from reljax.reliability.rare.weighting import MOST_COMPONENTS, Weighting
+from reljax.results.record import Record
+
+_GOOD_ENOUGH = math.log(60)  # the weights' relative second moment; a c.o.v. of 2% then takes 150,000 samples
+_COVERED = math.log(1000)  # a weight over pf beyond this is too seldom drawn to count on
+_FIT_POINTS = 1500
+_CROSS_ENTROPY_ROUNDS = 3
+
+
+def log_cost(mixture: Mixture, failures: Failures, pf: float) -> float:
+    """log E[w²]/pf², as the mean weight over true failures. Unlike its own samples, this sees what a mixture misses."""
+    return float(special.logsumexp(mixture.log_weights(failures.u), b=failures.weight)) - math.log(pf)
+
+
+def uncovered_share(mixture: Mixture, failures: Failures, pf: float, samples: int) -> float:
+    """The share of pf at points whose weight would outweigh a tenth of all the samples together."""
+    return float(failures.weight @ (mixture.log_weights(failures.u) > math.log(pf * samples / 10)))
+
+
+def adaptive_mixture(model: Model, explorers: list[Splitting], record: Record) -> Mixture | None:
+    """The cheapest of several mixtures, judged on failures that took no part in fitting them."""
+    points = design_points.find_design_points(model, design_points.SYSTEM, record)[0]
+    found = [(failures, e.estimate().pf) for e in explorers if (failures := e.failures())]
+    if not found:
+        return mixtures.with_wide_component(mixtures.at_points(points.u)) if len(points.u) else None
+    pf = max(pf for _, pf in found)
+    failures = pooled([part.thinned(_FIT_POINTS) for part, _ in found], [max(p, 0.05 * pf) for _, p in found])
+    # Alternate runs of ten keep each chain on one side.
+    side = np.arange(len(failures.u)) // 10 % 2 == 0
+    fitting, held_out = (
+        (failures.select(side), failures.select(~side)) if not side.all() else (failures, failures)
+    )
+    points = _more_design_points(model, points, fitting, pf, record)
+    anchors = [(0.3, mixtures.at_points(points.u))] if len(points.u) else []
+    if len(points.u) and np.all(points.beta < 0):
+        anchors = [(0.3, mixtures.at_points(np.zeros((1, model.dimension))))]
+
+    def complete(fitted: Mixture) -> tuple[float, Mixture]:
+        whole = mixtures.with_wide_component(mixtures.blend([(0.7, fitted), *anchors]))
+        return log_cost(whole, held_out, pf), whole
+
+    best = (math.inf, mixtures.at_points(fitting.u[:1]))
+    if anchors:
+        alone = mixtures.with_wide_component(anchors[0][1])
+        best = log_cost(alone, held_out, pf), alone
+    independent = 0.3 / float(fitting.weight @ fitting.weight)
+    for count in (1, 4, 16):
+        if best[0] > _GOOD_ENOUGH:
+            best = min(
+                best,
+                complete(mixtures.fit(fitting, mixtures.spread_centres(fitting, count), independent)),
+                key=lambda c: c[0],
+            )
+    for attempt in range(_CROSS_ENTROPY_ROUNDS):
+        if best[0] <= _GOOD_ENOUGH or record.out_of_time:
+            break
+        own = _own_failures(model, best[1], attempt, record)
+        if own is None:
+            break
+        fits = (
+            mixtures.fit(own, mixtures.spread_centres(own, count), 1 / float(own.weight @ own.weight))
+            for count in (1, 8)
+        )
+        candidate = min(map(complete, fits), key=lambda c: c[0])
+        if candidate[0] >= best[0]:
+            break
+        best = candidate
+    return best[1]
+
+
+def _own_failures(model: Model, mixture: Mixture, attempt: int, record: Record) -> Failures | None:
+    keep = min(10_000, 4 * 10**6 // model.dimension)
+    pilot = Weighting(model, mixture, philox.stream(record.seed or 0, "cross-entropy", attempt), keep=keep)
+    pilot.extend(4 * keep)
+    record.calls += pilot.samples
+    return pilot.failures() if pilot.effective_samples > 20 else None
+
+
+def _more_design_points(model: Model, points: Found, failures: Failures, pf: float, record: Record) -> Found:
+    """Searches from the failures that the known points cover worst, for as long as that covers more."""
+    covered = -1.0
+    while len(points.u) < MOST_COMPONENTS - 100 and not record.out_of_time:
+        excess = (
+            mixtures.at_points(points.u).log_weights(failures.u) - math.log(pf)
+            if len(points.u)
+            else np.full(len(failures.u), np.inf)
+        )
+        missed = np.flatnonzero(excess > _COVERED)
+        before, covered = covered, 1 - float(failures.weight[missed].sum())
+        if covered > 0.998 or covered < before + 0.005:
+            break
+        starts = failures.u[missed[np.linspace(0, len(missed) - 1, design_points.STARTS).astype(int)]]
+        points = design_points.distinct(
+            design_points.join(points, design_points.search(model, design_points.SYSTEM, starts, record)[0])
+        )
+    return points

@@ -1,0 +1,241 @@
+"""A rare probability as a product of likely ones, along a ladder of levels.
+
+Subset simulation (Au and Beck 2001) lowers a threshold on the margin. Annealing keeps the threshold at zero
+and narrows a wide Gaussian, so it needs only to know what fails: no margin can mislead it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from reljax.engine import philox
+from reljax.model.standard import Model
+from reljax.reliability import intervals
+from reljax.reliability.failures import Failures, most_kept, pooled
+from reljax.reliability.rare.chains import LENGTH, Chains, Level
+from reljax.results.probability import Estimate, estimate_of
+
+TARGET = Level(0.0, 1.0)
+_LEAST_PROBABILITY = 1e-45
+_MOST_LEVELS = 400
+_RETRIES_ON_A_PLATEAU = 3
+_SCALES = (1.0, 1.3, 1.8, 2.5, 3.5, 5.0, 7.0)
+
+
+class Batch(NamedTuple):
+    """One descent. With no failure found, `pf` is 0 and `bound` is what it could still be."""
+
+    pf: float
+    log_variance: float
+    freedom: float
+    bound: float
+    levels: list[Level]
+    failures: Failures | None
+    undefined: np.ndarray  # points of the last level where the margin was NaN
+
+
+Rule = Callable[[np.ndarray, np.ndarray, Level], Level | None]
+
+
+def _log_weights(u: np.ndarray, g: np.ndarray, old: Level, new: Level) -> np.ndarray:
+    ratio = 0.0
+    if new.scale != old.scale:
+        ratio = u.shape[1] * math.log(old.scale / new.scale) + 0.5 * np.einsum("ij,ij->i", u, u) * (
+            old.scale**-2 - new.scale**-2
+        )
+    return np.where(g <= new.threshold, ratio, -np.inf)
+
+
+def lower_threshold(u: np.ndarray, g: np.ndarray, level: Level) -> Level | None:
+    """The 10% quantile. If that would keep most of the population, it is on a plateau: go just under it."""
+    threshold = float(np.partition(g, len(g) // LENGTH - 1)[len(g) // LENGTH - 1])
+    if threshold > 0 and np.mean(g <= threshold) > 0.5:
+        if not np.any(g < threshold):
+            return None
+        threshold = float(np.nextafter(threshold, -np.inf))
+    return Level(max(threshold, 0.0), 1.0)
+
+
+def narrow_scale(u: np.ndarray, g: np.ndarray, level: Level) -> Level | None:
+    """The narrowest Gaussian whose weights keep 40% of the effective sample size."""
+    if level.threshold > 0:
+        return Level(0.0, level.scale)
+    squares = np.einsum("ij,ij->i", u[::5], u[::5])
+    squares -= squares.min()
+
+    def enough(scale: float) -> bool:
+        weight = np.exp(0.5 * squares * (level.scale**-2 - scale**-2))
+        return bool(weight.sum() ** 2 >= 0.4 * len(weight) * (weight @ weight))
+
+    low, high = 1.0, 1.0 if enough(1.0) else level.scale
+    while high - low > 0.05 * (level.scale - low) and high > 1:
+        low, high = (low, (low + high) / 2) if enough((low + high) / 2) else ((low + high) / 2, high)
+    return Level(0.0, high)
+
+
+def descend(
+    chains: Chains,
+    start: tuple[np.ndarray, np.ndarray],
+    scale: float,
+    rule: Rule,
+    rng: np.random.Generator,
+    keep_going: Callable[[], bool],
+) -> Batch:
+    (u, g), level = start, Level(np.inf, scale)
+    size = len(g)
+    chain = family = np.arange(size)
+    levels, log_pf, by_level, retries = [level], 0.0, 0.0, 0
+    while True:
+        new = rule(u, g, level)
+        retries = retries + 1 if new is None else 0
+        new = new or level
+        log_weight = _log_weights(u, g, level, new)
+        lost = log_weight.max() == -np.inf or retries > _RETRIES_ON_A_PLATEAU
+        if lost or (
+            new != TARGET
+            and (log_pf < math.log(_LEAST_PROBABILITY) or len(levels) > _MOST_LEVELS or not keep_going())
+        ):
+            bound = math.exp(log_pf) * min(
+                intervals.clopper_pearson(int(np.sum(g <= 0)), size // LENGTH + int(np.sum(g <= 0)))[1], 1.0
+            )
+            return Batch(0.0, math.inf, 0.0, bound, levels, None, u[:0])
+        weight = np.exp(log_weight - log_weight.max())
+        log_pf += float(log_weight.max()) + math.log(weight.mean())
+        weight /= weight.sum()
+        by_level += float(np.sum((np.bincount(chain, weight) - 1 / (chain[-1] + 1)) ** 2))
+        level = new
+        levels.append(level)
+        if level == TARGET:
+            break
+        spots = (rng.uniform() + np.arange(size // LENGTH)) / (size // LENGTH)
+        parents = rng.permutation(np.searchsorted(np.cumsum(weight), spots * (1 - 1e-9)))
+        u, g = chains.grow(u[parents], g[parents], level)
+        family, chain = np.repeat(family[parents], LENGTH), np.arange(size) // LENGTH
+    # Descendants of different first samples are independent, so their shares of the result measure its error,
+    # with the correlation along chains and between levels (Chan and Lai 2013). That fails with few families left.
+    shares = np.bincount(family, weight, size)
+    by_family = -math.log1p(-min(float(np.sum((shares - 1 / size) ** 2)), 0.9))
+    freedom = max(float(np.sum(shares**2) ** 2 / np.sum(shares**4)), 4.0)
+    failures = Failures(u, weight, family).select(np.flatnonzero(weight > 0))
+    return Batch(math.exp(log_pf), max(by_family, by_level), freedom, 0.0, levels, failures, u[g == -np.inf])
+
+
+@jax.jit
+def _margins(model: Model, u: jax.Array) -> jax.Array:
+    return model.margins(u)
+
+
+def margin_units(model: Model) -> np.ndarray:
+    """Each margin's scatter, so that a limit state in large units does not hide the others."""
+    if len(model.limit_states.names) == 1:
+        return np.ones(1)
+    margins = np.nan_to_num(
+        np.asarray(_margins(model, np.random.default_rng(0).normal(size=(model.dimension, 256))))
+    )
+    low, middle, high = np.quantile(margins, [0.16, 0.5, 0.84], axis=1)
+    return np.where(high > low, high - low, np.where(middle != 0, np.abs(middle), 1.0))
+
+
+def largest_batch(dimension: int) -> int:
+    return 100 * LENGTH * min(max(2000 // dimension, 4), 20)
+
+
+class Splitting:
+    """Batches of one method, pooled. The first chooses the levels and the rest follow them, which is unbiased."""
+
+    def __init__(
+        self, model: Model, annealing: bool, seed: int, label: int = 0, size: int | None = None
+    ) -> None:
+        self.model, self.annealing = model, annealing
+        self.name = "annealing" if annealing else "subset simulation"
+        self._chains = Chains(model, margin_units(model), philox.stream(seed, self.name, label))
+        self._rng = np.random.default_rng([seed, annealing, label])
+        self._size = size or largest_batch(model.dimension)
+        self.batches: list[Batch] = []
+
+    @property
+    def samples(self) -> int:
+        """At each level."""
+        return self._size * len(self.batches)
+
+    @property
+    def calls(self) -> int:
+        return self._chains.calls
+
+    def extend(self, total: int, keep_going: Callable[[], bool] = lambda: True) -> None:
+        while self.samples < total and (not self.batches or keep_going()):
+            self.batches.append(
+                self._replay(self.batches[0].levels)
+                if self.batches and self.batches[0].pf
+                else self._explore(keep_going)
+            )
+            if len(self.batches) > 1 and self.batches[-1].pf and not self.batches[0].pf:
+                self.batches.insert(0, self.batches.pop())
+            self._forget_spare_failures()
+
+    def _forget_spare_failures(self) -> None:
+        held = sum(len(batch.failures.u) for batch in self.batches[:-1] if batch.failures)
+        if held > most_kept(self.model.dimension, True):
+            self.batches[-1] = self.batches[-1]._replace(failures=None)
+
+    def _explore(self, keep_going: Callable[[], bool]) -> Batch:
+        scale = self._widest_needed() if self.annealing else 1.0
+        start = self._chains.independent(self._size // LENGTH, scale)
+        return descend(
+            self._chains,
+            start,
+            scale,
+            narrow_scale if self.annealing else lower_threshold,
+            self._rng,
+            keep_going,
+        )
+
+    def _widest_needed(self) -> float:
+        shares = []
+        for scale in _SCALES:
+            shares.append(np.mean(self._chains.independent(min(self._size // LENGTH, 500), scale)[1] <= 0))
+            if shares[-1] >= 0.05:
+                break
+        return _SCALES[int(np.argmax(shares))] if max(shares) else _SCALES[3]
+
+    def _replay(self, levels: list[Level]) -> Batch:
+        remaining = iter(levels[1:])
+        start = self._chains.independent(self._size // LENGTH, levels[0].scale)
+        return descend(
+            self._chains, start, levels[0].scale, lambda *_: next(remaining), self._rng, lambda: True
+        )
+
+    def estimate(self) -> Estimate:
+        values, count = np.array([batch.pf for batch in self.batches]), len(self.batches)
+        if not values.any():
+            return estimate_of(0.0, 0.0, (0.0, min(batch.bound for batch in self.batches)))
+        pf = float(values.mean())
+        parts = np.array(
+            [
+                (batch.pf / pf / count) ** 2 * math.expm1(batch.log_variance) if batch.pf else 0.0
+                for batch in self.batches
+            ]
+        )
+        variance = float(parts.sum())
+        freedom = variance**2 / max(
+            sum(p**2 / b.freedom for p, b in zip(parts, self.batches, strict=True) if p), 1e-300
+        )
+        if count >= 4:
+            variance = max(variance, float(np.var(values / pf, ddof=1)) / count)
+        if (
+            len(self.batches[0].levels) == 2 and self.batches[0].levels[0].scale == 1
+        ):  # one level is plain counting
+            return intervals.binomial(round(pf * self.samples), self.samples)
+        spread = math.exp(special.stdtrit(max(freedom, 4.0), 0.975) * math.sqrt(math.log1p(variance)))
+        return estimate_of(pf, pf * math.sqrt(variance), (pf / spread, min(pf * spread, 1.0)))
+
+    def failures(self) -> Failures | None:
+        found = [batch for batch in self.batches if batch.failures]
+        return pooled([b.failures for b in found if b.failures], [b.pf for b in found]) if found else None
+
+    def undefined_points(self) -> np.ndarray:
+        return np.concatenate([batch.undefined for batch in self.batches])

@@ -1,0 +1,108 @@
+"""Subset simulation."""
+
+import math
+from typing import Any
+
+from reljax import options
+from reljax.engine.precision import in_float64
+from reljax.errors import InputError
+from reljax.model.problem import Problem, concrete_model
+from reljax.model.standard import Model
+from reljax.reliability.rare.chains import LENGTH
+from reljax.reliability.rare.splitting import Splitting, largest_batch
+from reljax.reliability.reporting import as_check, exceeds, sampled_result
+from reljax.reliability.stopping import Stop, read_stop, sample_until
+from reljax.reliability.undefined import flag_undefined, input_at
+from reljax.results.probability import ReliabilityResult
+from reljax.results.record import Record
+
+_BUDGET_DRAWS = 3 * 10**8  # at each level
+_FEWEST_SAMPLES = 5 * LENGTH
+
+
+@in_float64
+def subset_simulation(
+    problem: Problem,
+    *,
+    samples: float | None = None,
+    cov: float | None = None,
+    time_limit: float | None = None,
+    check: bool = True,
+    sensitivities: bool = False,
+    seed: int = 0,
+    progress: bool = True,
+) -> ReliabilityResult:
+    """The failure probability as a product of conditional probabilities of about 0.1.
+
+    Args:
+        samples: At each level.
+        check: Compare with annealing, which finds regions that the margin's values lead away from.
+
+    The other options are those of `monte_carlo`.
+    """
+    model = concrete_model(problem)
+    stop = read_stop(samples, cov, time_limit, level_budget(model))
+    if stop.samples < _FEWEST_SAMPLES:
+        raise InputError(
+            f"subset simulation needs at least {_FEWEST_SAMPLES} samples a level, not {stop.samples}."
+        )
+    record = Record("subset", options.seed_of(seed), problem.title, stop.time_limit)
+    batches = math.ceil(stop.samples / largest_batch(model.dimension))
+    subset = Splitting(
+        model,
+        False,
+        seed,
+        size=math.ceil(stop.samples / batches / LENGTH) * LENGTH if stop.samples_given else None,
+    )
+    split(subset, stop, record, progress)
+    checks = {}
+    if check and record.status != "interrupted":
+        annealing = Splitting(model, True, seed)
+        annealing.extend(1)
+        checks[annealing.name] = as_check(annealing.estimate(), annealing.calls)
+        if exceeds(annealing.estimate(), subset.estimate()):
+            record.flag(
+                "check_disagrees",
+                f"An independent check gives pf = {annealing.estimate().pf:.3g}: the levels have led away from "
+                "part of the failure region. Use --method auto.",
+            )
+    return split_result(subset, stop, record, sensitivities, checks=checks)
+
+
+def level_budget(model: Model) -> int:
+    return max(int(_BUDGET_DRAWS / (model.work + 20)), 2 * largest_batch(model.dimension))
+
+
+def split(splitting: Splitting, stop: Stop, record: Record, progress: bool) -> None:
+    splitting.extend(1, lambda: not record.out_of_time)
+    if splitting.estimate().pf > 0:
+        sample_until(stop, splitting, record, progress, 1)
+    record.calls += splitting.calls
+
+
+def split_result(
+    splitting: Splitting, stop: Stop, record: Record, sensitivities: bool, **more: Any
+) -> ReliabilityResult:
+    undefined, estimate = splitting.undefined_points(), splitting.estimate()
+    point = input_at(splitting.model, undefined[0]) if len(undefined) else None
+    if point:
+        flag_undefined(record, len(undefined), point, "They are counted as failures.")
+    if estimate.pf == 0:
+        record.flag(
+            "no_failures",
+            "The levels never reached failure: it may be impossible, or the margin may be flat, or time ran out. "
+            "The interval holds only if the levels led the right way. Try --method auto.",
+        )
+    elif estimate.cov and estimate.cov > 0.25:
+        record.warn("The estimate is rough. Use its interval, or take more samples.")
+    diagnostics = {"levels": len(splitting.batches[0].levels) - 1, "samples_per_level": splitting.samples}
+    return sampled_result(
+        splitting,
+        stop,
+        record,
+        sensitivities,
+        undefined=len(undefined),
+        undefined_input=point,
+        diagnostics=diagnostics,
+        **more,
+    )

@@ -1,0 +1,190 @@
+"""Sampling from a mixture on the fused loop, and the sums of the importance weights."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+from jax.typing import ArrayLike
+
+from reljax.engine import draws, philox
+from reljax.engine.fusion import Chunk, chunk_at
+from reljax.engine.loop import Loop, default_chunk, redraw
+from reljax.engine.vectorise import vectorised
+from reljax.model.standard import Model
+from reljax.reliability.failures import Failures
+from reljax.reliability.rare.mixture import Mixture
+from reljax.results.probability import Estimate, estimate_of
+
+_PADDED_SIZES = (48, 320, 2400)  # so that another mixture compiles nothing
+MOST_COMPONENTS = _PADDED_SIZES[-1]
+_LARGEST_KEPT = 2000
+
+
+class _Proposal(NamedTuple):
+    source: philox.Stream
+    cumulative: ArrayLike
+    mean: ArrayLike  # (dimension, components)
+    std: ArrayLike
+    terms: tuple[ArrayLike, ...]
+
+    def draw(self, chunk: Chunk) -> Array:
+        mean, std = jnp.asarray(self.mean), jnp.asarray(self.std)
+        pairs, bits = (
+            draws.normal_pairs(self.source, len(mean), chunk),
+            draws.uniform_bits(self.source, 1, chunk),
+        )
+        component = chunk.staged(
+            lambda: jnp.searchsorted(
+                jnp.asarray(self.cumulative), draws.uniforms(bits)[0][0], method="scan_unrolled"
+            )
+        )
+        return chunk.staged(lambda: mean[:, component] + std[:, component] * draws.unpack(pairs, len(mean)))
+
+
+def _proposal(mixture: Mixture, source: philox.Stream) -> _Proposal:
+    spare = next(size for size in _PADDED_SIZES if size >= len(mixture.weight)) - len(mixture.weight)
+
+    def padded(values: np.ndarray, filler: float = 0.0) -> np.ndarray:
+        return np.concatenate([values, np.full((spare, *values.shape[1:]), filler)])
+
+    a, b, c = mixture.terms()
+    cumulative = np.append(np.cumsum(mixture.weight)[:-1], np.full(spare + 1, 2.0))
+    return _Proposal(
+        source,
+        cumulative,
+        padded(mixture.mean).T,
+        padded(mixture.std).T,
+        (padded(a), padded(b), padded(c, -1e30)),
+    )
+
+
+def _weight_kernel(arguments: tuple[Model, Array, _Proposal], chunk: Chunk) -> tuple[Any, Any]:
+    model, row, proposal = arguments
+    u = proposal.draw(chunk)
+    margin = chunk.staged(vectorised(lambda: model.select(row, model.margins_of_inputs(model.inputs(u)))))
+    a, b, c = map(jnp.asarray, proposal.terms)
+    log_weight = -logsumexp(a @ (u * u) + b @ u + c[:, None], axis=0)
+    return jnp.isnan(margin), (jnp.where(margin > 0, -jnp.inf, log_weight), jnp.isnan(margin))
+
+
+@jax.jit
+def _points_at(proposal: _Proposal, index: Array) -> Array:
+    return proposal.draw(chunk_at(index))
+
+
+class _Sums(NamedTuple):
+    """Weights are in units of exp(offset), so that their squares cannot underflow."""
+
+    samples: int
+    by_chunk: tuple[np.ndarray, ...]  # rows: the weights, their squares, the weights of NaN samples
+    largest: np.ndarray
+    failed: int
+    first_failures: np.ndarray
+    first_weights: np.ndarray
+    undefined: int
+    heaviest_undefined: tuple[float, int]
+
+
+class Weighting:
+    """Importance sampling that can be extended. Sums go by chunk, so threads do not change their rounding."""
+
+    def __init__(
+        self, model: Model, mixture: Mixture, source: philox.Stream, row: int = -1, keep: int = 0
+    ) -> None:
+        self.model, self.mixture, self._keep = model, mixture, keep
+        self._arguments = jax.device_put((model, np.int64(row), _proposal(mixture, source)))
+        self._chunk = default_chunk(model.dimension + _PADDED_SIZES[0])
+        self._loop = Loop(_weight_kernel, self._chunk)
+        self._offset = float(
+            mixture.log_weights(mixture.mean[np.argmax(mixture.weight), None])[0].clip(-700, 0)
+        )
+        self._sums = _Sums(0, (), np.zeros(0), 0, np.zeros(0, int), np.zeros(0), 0, (-1.0, 0))
+
+    @property
+    def samples(self) -> int:
+        return self._sums.samples
+
+    def extend(self, total: int, keep_going: Callable[[], bool] = lambda: True) -> None:
+        for piece in self._loop.pieces(self._arguments, self.samples, total):
+            old, (log_weight, undefined) = self._sums, piece.kept()
+            weight = np.exp(np.minimum(log_weight - self._offset, 340))
+            sums = np.add.reduceat(
+                [weight, weight**2, weight * undefined], np.arange(0, len(weight), self._chunk), axis=1
+            )
+            failed = np.flatnonzero(weight)
+            largest = np.concatenate([old.largest, weight[failed]])
+            new = failed[: self._keep - len(old.first_failures)]
+            worst = int(np.argmax(np.where(undefined, weight, -1.0)))
+            self._sums = _Sums(
+                piece.stop,
+                (*old.by_chunk, sums),
+                np.partition(largest, max(len(largest) - _LARGEST_KEPT, 0))[-_LARGEST_KEPT:]
+                if len(largest)
+                else largest,
+                old.failed + len(failed),
+                np.concatenate([old.first_failures, piece.start + new]),
+                np.concatenate([old.first_weights, weight[new]]),
+                old.undefined + int(piece.counts.sum()),
+                max(
+                    old.heaviest_undefined, (weight[worst] if undefined[worst] else -1.0, piece.start + worst)
+                ),
+            )
+            if not keep_going():
+                break
+
+    def _totals(self) -> np.ndarray:
+        return np.hstack(self._sums.by_chunk).sum(axis=1)
+
+    def estimate(self) -> Estimate:
+        total, squares, undefined = self._totals()
+        if total == 0:
+            return estimate_of(0.0, 0.0, (0.0, 1.0))
+        pf = total / self.samples * math.exp(self._offset)
+        cov = math.sqrt(max(squares / total**2 - 1 / self.samples, 0.0))
+        spread = math.exp(1.96 * max(cov, 1 / self.samples))
+        return estimate_of(
+            min(pf, 1.0),
+            min(pf, 1.0) * cov,
+            (min(pf * (1 - undefined / total), 1.0) / spread, min(pf * spread, 1.0)),
+        )
+
+    @property
+    def effective_samples(self) -> float:
+        total, squares, _ = self._totals()
+        return float(total**2 / squares) if total else 0.0
+
+    @property
+    def tail_index(self) -> float:
+        """Hill's estimate of the Pareto shape of the largest weights. Above 0.5 their variance is infinite."""
+        count = int(
+            min(self._sums.failed / 20, 3 * math.sqrt(self._sums.failed), self.effective_samples / 10 + 10)
+        )
+        top = np.log(np.sort(self._sums.largest)[-count - 1 :])
+        return float(np.mean(top[1:] - top[0])) if count >= 5 else math.nan
+
+    def undefined(self) -> tuple[int, float, np.ndarray]:
+        """How many samples gave NaN, their share of pf, and the one with the most weight."""
+        total, _, undefined = self._totals()
+        if not self._sums.undefined:
+            return 0, 0.0, np.zeros(0)
+        return (
+            self._sums.undefined,
+            undefined / max(total, 1e-300),
+            self._points(np.array([self._sums.heaviest_undefined[1]]))[0],
+        )
+
+    def _points(self, index: np.ndarray) -> np.ndarray:
+        return redraw(lambda batch: _points_at(self._arguments[2], batch), index).T
+
+    def failures(self) -> Failures | None:
+        index, weight = self._sums.first_failures, self._sums.first_weights
+        return (
+            Failures(self._points(index), weight / weight.sum(), np.arange(len(index)))
+            if len(index)
+            else None
+        )

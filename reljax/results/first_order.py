@@ -1,0 +1,89 @@
+"""Results of the methods that find design points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from reljax.results.blocks import Block, Table, figure, probability, span
+from reljax.results.probability import Derivative, Estimate, ReliabilityResult, leading
+from reljax.results.result import Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignPoint:
+    """A most likely point of failure: `x` in the variables' units, and `u` = β·`alpha` in standard space."""
+
+    beta: float
+    x: Mapping[str, float]
+    u: Mapping[str, float]
+    alpha: Mapping[str, float]
+    importance: Mapping[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstOrderEstimate(Estimate):
+    """`design_points` come nearest first. A system has `bounds` on its first-order pf instead.
+
+    `curvatures` and `approximations` (pf by formula) are SORM's.
+    """
+
+    design_points: tuple[DesignPoint, ...] = ()
+    importance: Mapping[str, float] = field(default_factory=dict)
+    derivatives: Mapping[str, Derivative] = field(default_factory=dict)
+    bounds: tuple[float, float] | None = None
+    curvatures: tuple[float, ...] = ()
+    approximations: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def design_point(self) -> Mapping[str, float] | None:
+        """The variables' values at the nearest design point."""
+        return self.design_points[0].x if self.design_points else None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FirstOrderResult(ReliabilityResult, FirstOrderEstimate):
+    def to_dict(self) -> dict[str, Any]:
+        data = super().to_dict()
+        return {**data, "design_point": data["design_points"][0]["x"] if self.design_points else None}
+
+    def _summary(self) -> list[tuple[str, str]]:
+        rows = super()._summary()
+        if self.bounds is not None:
+            rows.insert(1, ("First-order bounds", span(self.bounds)))
+        return rows + [
+            (f"pf by {name.title().replace('Form', 'FORM')}", probability(pf))
+            for name, pf in self.approximations.items()
+        ]
+
+    def _variables_table(self) -> Table:
+        if not self.design_points:
+            return Table([])
+        return point_table(self.design_points[0].x, self.design_points[0].u, self.importance)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class InverseFormResult(Result):
+    """The least `margin` at the target `beta`, and where it is: `design_point` in the variables' units, and `u`."""
+
+    margin: float
+    beta: float
+    design_point: Mapping[str, float]
+    u: Mapping[str, float]
+    importance: Mapping[str, float]
+    calls: int
+
+    def _blocks(self) -> list[Block]:
+        rows = [
+            ("Least margin", figure(self.margin)),
+            ("At reliability index", figure(self.beta)),
+            ("Limit state calls", f"{self.calls:,}"),
+        ]
+        return [Table(rows), point_table(self.design_point, self.u, self.importance)]
+
+
+def point_table(x: Mapping[str, float], u: Mapping[str, float], importance: Mapping[str, float]) -> Table:
+    rows = [
+        (name, figure(x[name], ".6g"), f"{round(u[name], 4) + 0:.4f}", f"{importance[name]:.1%}")
+        for name in leading(importance)
+    ]
+    return Table(rows, ("Variable", "Design point", "u", "Importance"))
