@@ -70,12 +70,24 @@ HARD = {
         integrate.quad(lambda c: stats.chi2.pdf(c, 29) * SF(3 + 0.15 * c), 0, 100, epsabs=0)[0],
     ),
     "hyperbolas": (_normals(2), "20 - abs(x[0]*x[1])", 4 * _over_normal(lambda t: SF(20 / t), 0.1, 14)),
-    "sum_of_exponentials_200": (_one('"exponential", mean = 1, size = 200'), "300 - sum(x)", special.gammaincc(200, 300)),
-    "small_sum_of_exponentials": (_one('"exponential", mean = 1, size = 20'), "sum(x) - 3", special.gammainc(20, 3)),
+    "sum_of_exponentials_200": (
+        _one('"exponential", mean = 1, size = 200'),
+        "300 - sum(x)",
+        special.gammaincc(200, 300),
+    ),
+    "small_sum_of_exponentials": (
+        _one('"exponential", mean = 1, size = 20'),
+        "sum(x) - 3",
+        special.gammainc(20, 3),
+    ),
     "corner_of_a_cube": (_one('"uniform", lower = 0, upper = 1, size = 6'), "sum(x) - 0.1", 0.1**6 / 720),
     "gumbel_tail": (_one('"gumbel", location = 0, scale = 1'), "32 - x", -np.expm1(-np.exp(-32))),
     "weibull_tail": (_one('"weibull", shape = 2, scale = 1'), "x - 1e-6", 1e-12),
-    "student_tails": (_one('"student_t", dof = 3, size = 4'), "2000 - max(abs(x))", _either(*[2 * stats.t.sf(2000, 3)] * 4)),
+    "student_tails": (
+        _one('"student_t", dof = 3, size = 4'),
+        "2000 - max(abs(x))",
+        _either(*[2 * stats.t.sf(2000, 3)] * 4),
+    ),
     "twenty_orders": (
         'a = { distribution = "lognormal", mean = 1e-10, cov = 0.2 }\n'
         'b = { distribution = "lognormal", mean = 1e10, cov = 0.2 }',
@@ -90,7 +102,9 @@ def write_problems(folder):
     folder.mkdir(parents=True, exist_ok=True)
     for name, (variables, margin, _) in HARD.items():
         (folder / f"{name}.toml").write_text(f'[variables]\n{variables}\n\n[limit_states]\ng = "{margin}"\n')
-    (folder / "references.csv").write_text("name,pf\n" + "".join(f"{name},{row[2]:.9e}\n" for name, row in HARD.items()))
+    (folder / "references.csv").write_text(
+        "name,pf\n" + "".join(f"{name},{row[2]:.9e}\n" for name, row in HARD.items())
+    )
 
 
 if __name__ == "__main__":

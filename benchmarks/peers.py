@@ -4,6 +4,7 @@ Only what the benchmark problems use is covered: five families, constants, defin
 """
 
 import math
+import re
 import tomllib
 
 import numpy as np
@@ -185,9 +186,10 @@ def openturns_distribution(stated):
 def openturns_function(stated):
     import openturns as ot
 
-    lines = [f"var v_{name} := {stated.code(text, 'openturns')};" for name, text in stated.define.items()]
-    formula = " ".join([*lines, f"g := {stated.code(stated.margin, 'openturns')};"])
-    return ot.SymbolicFunction([f"v_{name}" for name in stated.variables], ["g"], formula)
+    formula = stated.code(stated.margin, "openturns")
+    for name, text in reversed(stated.define.items()):  # one plain formula, which it can differentiate
+        formula = re.sub(rf"\bv_{name}\b", f"({stated.code(text, 'openturns')})", formula)
+    return ot.SymbolicFunction([f"v_{name}" for name in stated.variables], [formula])
 
 
 def openturns_event(stated):
@@ -215,3 +217,15 @@ def openturns_counter(stated, block, threads):
         return round(algorithm.getResult().getProbabilityEstimate() * samples)
 
     return count
+
+
+def openturns_form(event):
+    """Abdo-Rackwitz, its fastest solver for FORM, with symbolic gradients where it can form them."""
+    import openturns as ot
+
+    algorithm = ot.FORM(ot.AbdoRackwitz(), event)
+    solver = algorithm.getNearestPointAlgorithm()
+    solver.setStartingPoint(event.getAntecedent().getDistribution().getMean())
+    algorithm.setNearestPointAlgorithm(solver)
+    algorithm.run()
+    return algorithm.getResult()

@@ -5,7 +5,7 @@ import functools
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -24,7 +24,7 @@ Kernel = Callable[[Any, Chunk], tuple[Any, Any]]
 
 _CPU_CHUNK_VALUES = 1 << 15  # a chunk's arrays then fit a core's second-level cache
 _ACCELERATOR_CHUNK_VALUES = 1 << 24
-_CHUNKS_PER_PIECE = 256
+_CHUNKS_PER_PIECE = 128
 _REDRAW_BATCH = 1024
 _PIECE_SECONDS = 0.05  # short enough for Ctrl-C and time limits to act at once
 
@@ -90,11 +90,16 @@ def compile_for_threads(function: Callable[..., Any], static: tuple[int, ...] = 
     )
 
 
+@functools.lru_cache(maxsize=4)
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Kept between runs, since starting threads costs as much as a small run."""
+    return ThreadPoolExecutor(threads, "reljax")
+
+
 def in_threads(function: Callable[[int], T], items: Sequence[int], first_alone: bool) -> list[T]:
     """`map` on every core. The first call goes alone if it may have to compile."""
     results = [function(item) for item in items[: first_alone or len(items) == 1]]
-    with ThreadPoolExecutor(available_cores()) as pool:
-        return results + list(pool.map(in_float64(function), items[len(results) :]))
+    return results + list(_pool(available_cores()).map(in_float64(function), items[len(results) :]))
 
 
 def redraw(at: Callable[[np.ndarray], Array], index: np.ndarray) -> np.ndarray:
@@ -133,13 +138,12 @@ class Loop:
             yield first
         share = -(-(stop - start) // (self._threads * self._chunk))
         running: collections.deque[Future[Piece]] = collections.deque()
-        with ThreadPoolExecutor(self._threads) as pool:
-            try:
-                while running or start < stop:
-                    while start < stop and len(running) < 2 * self._threads:
-                        end = min(start + min(self._chunks_per_piece, share) * self._chunk, stop)
-                        running.append(pool.submit(self._run, arguments, start, end))
-                        start = end
-                    yield running.popleft().result()
-            finally:
-                pool.shutdown(cancel_futures=True)
+        try:
+            while running or start < stop:
+                while start < stop and len(running) < 2 * self._threads:
+                    end = min(start + min(self._chunks_per_piece, share) * self._chunk, stop)
+                    running.append(_pool(self._threads).submit(self._run, arguments, start, end))
+                    start = end
+                yield running.popleft().result()
+        finally:
+            wait([future for future in running if not future.cancel()])

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from scipy import special
+
 from reljax import options
 from reljax.engine import philox
 from reljax.engine.precision import in_float64
@@ -21,6 +23,7 @@ from reljax.results.record import Record
 _AFFORDABLE_WORK = 1e8  # a few tenths of a second on two cores
 _PILOT_FAILURES = 30  # expected at the edge of what is affordable
 _FITS = 2
+_LAST_RESORT = "Try other seeds, and take --method mc as far as you can."
 
 
 @in_float64
@@ -62,7 +65,7 @@ def analyze(
         reason = "Plain Monte Carlo, which assumes nothing, was affordable."
         return counted_result(counting, stop, record, sensitivities, reason=reason)
     record.calls = counting.samples
-    pilot_check = {"monte carlo": as_check(counting.estimate(), counting.samples)}
+    pilot_check = as_check(counting.estimate(), counting.samples)
     why = f"Failure is too rare to count ({counting.count()} in {counting.samples:,} samples)"
     return _rare_event(model, stop, record, sensitivities, progress, why, pilot_check)
 
@@ -72,70 +75,53 @@ def _within(stop: Stop, budget: int) -> Stop:
 
 
 def _rare_event(
-    model: Model,
-    stop: Stop,
-    record: Record,
-    sensitivities: bool,
-    progress: bool,
-    why: str,
-    checks: dict[str, Check],
+    model: Model, stop: Stop, record: Record, sensitivities: bool, progress: bool, why: str, pilot: Check
 ) -> ReliabilityResult:
-    """Importance sampling, if a fresh descent that had no part in its proposal confirms it."""
+    """Importance sampling, if a fresh descent that had no part in its proposal bears it out."""
     record.method = "is"
     explorers = importance.explore(model, record)
-    leader = _most_trusted(explorers)
-    weighting = None
+    leader, budget = _most_trusted(explorers), _within(stop, importance.sample_budget(model))
+    rival = None
     for attempt in range(_FITS):
         mixture = proposal.adaptive_mixture(model, explorers, record)
         if mixture is None:
             return nothing_found(model, record, reason=f"{why}, and no search found it.")
         witness = Splitting(model, leader.annealing, record.seed or 0, label=1 + attempt)
         witness.extend(1, lambda: not record.out_of_time)
+        record.calls += witness.calls
         explorers.append(witness)
-        failures, seen, budget = (
-            witness.failures(),
-            witness.estimate(),
-            _within(stop, importance.sample_budget(model)),
-        )
-        if (
-            failures
-            and proposal.uncovered_share(mixture, failures, seen.pf, int(budget.samples * (stop.cov or 0.1)))
-            > importance.MOST_UNCOVERED
-        ):
-            record.calls += witness.calls
+        if not proposal.covers(mixture, witness, int(budget.samples * (stop.cov or 0.1))):
             continue
         weighting = importance.weigh(model, mixture, budget, record, sensitivities, progress, attempt)
         estimate = weighting.estimate()
-        missed = (
-            failures
-            and estimate.pf
-            and proposal.uncovered_share(mixture, failures, estimate.pf, weighting.samples)
-            > importance.MOST_UNCOVERED
+        sound = importance.weights_are_sound(weighting) and proposal.covers(
+            mixture, witness, weighting.samples
         )
-        sound = (
-            importance.weights_are_sound(weighting)
-            and not missed
-            and not any(exceeds(e.estimate(), estimate) for e in explorers)
-        )
-        if sound or leader.estimate().pf == 0 or record.status == "interrupted" or record.out_of_time:
-            checks |= {e.name: as_check(e.estimate(), e.calls) for e in explorers}
-            _confirm(weighting.estimate(), explorers, checks, record)
+        rival = as_check(estimate, weighting.samples) if sound else None
+        outvoted = any(exceeds(explorer.estimate(), estimate) for explorer in explorers)
+        if (
+            (sound and not outvoted)
+            or not leader.estimate().pf
+            or record.status == "interrupted"
+            or record.out_of_time
+        ):
             reason = f"{why}, so importance sampling was used, and checked against {leader.name}."
+            checks = _confirm(estimate, explorers, pilot, record)
             return importance.weighted_result(
                 weighting, budget, record, sensitivities, reason=reason, checks=checks
             )
-        record.calls += witness.calls
     record.method = "annealing" if leader.annealing else "subset"
     final, budget = (
         Splitting(model, leader.annealing, record.seed or 0, label=1 + _FITS),
         _within(stop, subset.level_budget(model)),
     )
     subset.split(final, budget, record, progress)
-    checks |= {e.name: as_check(e.estimate(), e.calls) for e in explorers}
-    if weighting is not None and importance.weights_are_sound(weighting):
-        checks["importance sampling"] = as_check(weighting.estimate(), weighting.samples)
-    _confirm(final.estimate(), explorers, checks, record)
-    reason = f"{why}, and no mixture covered the failure region, so {leader.name} was used, and checked against separate runs."
+    checks = _confirm(final.estimate(), explorers, pilot, record)
+    if rival is not None:
+        checks["importance sampling"] = rival
+        if exceeds(rival, final.estimate()) or exceeds(final.estimate(), rival):
+            _flag_disagreement("importance sampling", rival, record)
+    reason = f"{why}, and no mixture covered the failure region, so {leader.name} was used and repeated."
     return subset.split_result(final, budget, record, sensitivities, reason=reason, checks=checks)
 
 
@@ -148,20 +134,21 @@ def _most_trusted(explorers: list[Splitting]) -> Splitting:
 
 
 def _confirm(
-    estimate: Estimate, explorers: list[Splitting], checks: dict[str, Check], record: Record
-) -> None:
-    """No check may be clearly higher, and one that found failure must agree."""
-    others = [*((e.name, e.estimate()) for e in explorers), *checks.items()]
-    for name, other in others:
-        if exceeds(other, estimate) and (
-            name != "monte carlo" or (other.interval and other.interval[0] > 3 * estimate.pf)
-        ):
-            record.flag(
-                "check_disagrees",
-                f"The check by {name} gives pf = {other.pf:.3g}, so a failure region may be missing. Take --method mc as far as you can.",
-            )
+    estimate: Estimate, explorers: list[Splitting], pilot: Check, record: Record
+) -> dict[str, Check]:
+    """No check may be clearly higher, and one must agree. Returns each method's latest."""
+    for explorer in explorers:
+        if exceeds(explorer.estimate(), estimate):
+            _flag_disagreement(explorer.name, explorer.estimate(), record)
+    if special.bdtrc(round(pilot.pf * pilot.calls) - 1, pilot.calls, estimate.pf) < 1e-4:
+        _flag_disagreement("plain Monte Carlo", pilot, record)
     if not any(e.estimate().pf > 0 and not exceeds(estimate, e.estimate()) for e in explorers):
-        record.flag(
-            "unconfirmed",
-            "No independent method could confirm this estimate. Take --method mc as far as you can.",
-        )
+        record.flag("unconfirmed", f"No independent method could confirm this estimate. {_LAST_RESORT}")
+    return {e.name: as_check(e.estimate(), e.calls) for e in explorers if e.estimate().pf > 0}
+
+
+def _flag_disagreement(name: str, check: Estimate, record: Record) -> None:
+    record.flag(
+        "check_disagrees",
+        f"The check by {name} gives pf = {check.pf:.3g}, so a failure region may be missing. {_LAST_RESORT}",
+    )

@@ -87,7 +87,13 @@ def _sample_in_rounds(
                 return
             growth = 1.05 * ((estimate.cov or 0.0) / stop.cov) ** 2
             expected = min(sampling.samples * max(growth, 1.1), stop.samples)
-            goal = min(math.ceil(min(expected, 4 * sampling.samples) / REPLICATES) * REPLICATES, stop.samples)
+            # A rough estimate may call for far too many samples, so aim a little short of what it asks.
+            cautious = (
+                max(expected / (1 + 2 * min(estimate.cov or 0.0, 1e3)), 4 * sampling.samples)
+                if estimate.pf
+                else 4 * sampling.samples
+            )
+            goal = min(math.ceil(min(expected, cautious) / REPLICATES) * REPLICATES, stop.samples)
 
 
 def flag_unmet(stop: Stop, estimate: Estimate, samples: int, record: Record) -> None:

@@ -35,13 +35,13 @@ class Memory(NamedTuple):
         return Memory(*map(jnp.zeros_like, self))
 
     def solve(self, vector: Array) -> Array:
-        """The inverse Hessian times a vector."""
+        """The inverse Hessian times a vector, or each row of several."""
         shares = []
         for step, change, weight in zip(*self, strict=True):
-            shares.append(weight * jnp.sum(step * vector))
+            shares.append(weight * jnp.sum(step * vector, -1, keepdims=True))
             vector = vector - shares[-1] * change
         for step, change, weight, share in reversed(list(zip(*self, shares, strict=True))):
-            vector = vector + (share - weight * jnp.sum(change * vector)) * step
+            vector = vector + (share - weight * jnp.sum(change * vector, -1, keepdims=True)) * step
         return vector
 
 

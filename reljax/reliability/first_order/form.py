@@ -180,7 +180,8 @@ def _warn_of_shape(mode: Mode, record: Record, named: bool) -> None:
             factor,
             "several_design_points",
             1.01,
-            f"{subject} has {len(beta)} design points. β is the nearest one's; together they hold {factor:.3g} times its probability.",
+            f"{subject} has {len(beta)} design points. β is the nearest one's; "
+            f"together they hold {factor:.3g} times its probability.",
         )
     with np.errstate(all="ignore"):
         factor = float(np.exp(-0.5 * np.sum(np.log(np.maximum(1 + beta[0] * mode.curvatures[0], 1e-6)))))
@@ -189,7 +190,8 @@ def _warn_of_shape(mode: Mode, record: Record, named: bool) -> None:
         factor,
         "strong_curvature",
         _NOTABLE_FACTOR,
-        f"{subject} has strong curvature at its design point, which changes the probability by a factor of about {factor:.3g}.",
+        f"{subject} has strong curvature at its design point, "
+        f"which changes the probability by a factor of about {factor:.3g}.",
     )
 
 
@@ -275,7 +277,7 @@ def _compare(pf: float, check: Check, record: Record) -> None:
     margin = check.interval[1] - check.pf
     nearest = min(max(pf, check.pf - 1.5 * margin), check.pf + 1.5 * margin)
     if check.pf > 0:
-        message = f"A short sampling check gives pf = {check.pf:.3g}, so this approximation is off by a factor of about {check.pf / pf:.3g}."
+        message = f"A short sampling check gives pf = {check.pf:.3g}, which is {check.pf / pf:.3g} times this approximation."
         _report(record, nearest / pf, "check_disagrees", _NOTABLE_FACTOR, message)
     else:
         record.flag(

@@ -94,7 +94,7 @@ def hlrf(margin: Margin, start: Array, most_calls: Array | int, line_search: boo
             # Far from the surface the multiplier is a guess, and so is any curvature that it implies.
             memory = choose(jnp.abs(was) < 0.5, memory.remember(u - old.u, change), memory.forget())
         normal, distance = point.gradient / slope, point.g / slope
-        solved_u, solved_normal = (memory.solve(u), memory.solve(normal)) if line_search else (u, normal)
+        solved_u, solved_normal = memory.solve(jnp.stack([u, normal])) if line_search else (u, normal)
         multiplier = (distance - normal @ solved_u) / (normal @ solved_normal)
         direction = -solved_u - multiplier * solved_normal
         size = jnp.maximum(norm(u), 1.0)

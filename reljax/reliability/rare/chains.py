@@ -17,6 +17,7 @@ from reljax.engine.fusion import Chunk
 from reljax.engine.loop import compile_for_threads, in_threads
 from reljax.engine.vectorise import vectorised
 from reljax.model.standard import Model
+from reljax.reliability.rare.mixture import shrunk
 
 LENGTH = 10  # states kept from each chain
 _TARGET_ACCEPTANCE = 0.44
@@ -30,6 +31,8 @@ class Level(NamedTuple):
 
 
 class _Moves(NamedTuple):
+    """`widths` and `axis` have a column for each side of the population."""
+
     level: Level
     widths: ArrayLike
     axis: ArrayLike
@@ -45,11 +48,16 @@ def _advance(
     first: Array,
     seeds: Array,
     g: Array,
+    side: Array,
     live: Array,
 ) -> tuple[Array, Array, Array]:
     """Two moves alternate: one in every direction, and one across `axis`, which a flat surface never rejects."""
     dimension, count = seeds.shape[::-1]
-    axis, per_state = jnp.asarray(moves.axis)[:, None], jnp.asarray(moves.per_state)
+    axis, widths, per_state = (
+        jnp.asarray(moves.axis)[:, side],
+        jnp.asarray(moves.widths)[:, side],
+        jnp.asarray(moves.per_state),
+    )
 
     def move(number: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         u, g, steps = state
@@ -58,11 +66,11 @@ def _advance(
         pairs = draws.normal_pairs(source, dimension, chunk)
 
         def propose() -> Array:
-            sigma = jnp.minimum(steps[across] * jnp.where(across, 1.0, moves.widths), 1.0)[:, None]
+            sigma = jnp.minimum(steps[across] * jnp.where(across, 1.0, widths), 1.0)
             jump = (jnp.sqrt(1 - sigma**2) - 1) * u + sigma * moves.level.scale * draws.unpack(
                 pairs, dimension
             )
-            return u + jump - across * axis * (axis.T @ jump)
+            return u + jump - across * axis * (jnp.ones(dimension) @ (axis * jump))
 
         candidate = chunk.staged(propose)
         margin = chunk.staged(
@@ -101,21 +109,25 @@ class Chains:
 
     def independent(self, chains: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
         """With σ = 1 and no threshold, each state is a fresh sample."""
-        moves = _Moves(
-            Level(np.inf, scale), np.ones(self._dimension), np.zeros(self._dimension), np.ones(2), 1
-        )
-        return self._run(moves, np.zeros((chains, self._dimension)), np.zeros(chains))[:2]
+        shape = (self._dimension, 2)
+        moves = _Moves(Level(np.inf, scale), np.ones(shape), np.zeros(shape), np.ones(2), 1)
+        return self._run(moves, np.zeros((chains, self._dimension)), np.zeros(chains), np.zeros(chains, int))[
+            :2
+        ]
 
-    def grow(self, seeds: np.ndarray, g: np.ndarray, level: Level) -> tuple[np.ndarray, np.ndarray]:
-        variance = seeds.var(axis=0) / level.scale**2
-        pooled = variance.mean() if np.ptp(seeds, axis=0).any() else 1.0
-        widths = np.sqrt((len(seeds) * variance + 20 * pooled) / (len(seeds) + 20))
+    def grow(
+        self, seeds: np.ndarray, g: np.ndarray, family: np.ndarray, level: Level
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each half of the families moves as the other half suggests. Moves fitted to their own seeds are biased."""
+        side = family % 2
+        shapes = [_shape_of(seeds[side != k] / level.scale) for k in (0, 1)]
+        widths, axis = (np.stack(parts, axis=1) for parts in zip(*shapes, strict=True))
         steps = np.minimum(self._steps, [1 / widths.min(), 1.0])
-        u, g, self._steps = self._run(_Moves(level, widths, _main_axis(seeds), steps, 3), seeds, g)
+        u, g, self._steps = self._run(_Moves(level, widths, axis, steps, 2), seeds, g, side)
         return u, g
 
     def _run(
-        self, moves: _Moves, seeds: np.ndarray, g: np.ndarray
+        self, moves: _Moves, seeds: np.ndarray, g: np.ndarray, side: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         count, per_chain, advance = (
             len(seeds),
@@ -130,7 +142,8 @@ class Chains:
             live, size = rows < count, min(self._group, count - start)
             first = np.int64(self._drawn + start * per_chain)
             u, margin, steps = map(
-                np.asarray, advance(*self._fixed, moves, first, seeds[rows % count], g[rows % count], live)
+                np.asarray,
+                advance(*self._fixed, moves, first, *(a[rows % count] for a in (seeds, g, side)), live),
             )
             states[rows[live]], margins[rows[live]] = u[:, :size].swapaxes(0, 1), margin[:, :size].T
             return steps
@@ -141,10 +154,15 @@ class Chains:
         return states.reshape(-1, self._dimension), margins.ravel(), np.exp(np.log(steps).mean(axis=0))
 
 
-def _main_axis(points: np.ndarray) -> np.ndarray:
-    """The direction in which the points lie farthest from the origin, by power iteration from their mean."""
-    axis = points.mean(axis=0)
-    for _ in range(3):
-        axis = (points @ axis) @ points
-        axis /= max(float(np.linalg.norm(axis)), 1e-300)
-    return axis
+def _shape_of(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Relative step widths by variable, and the direction in which the points lie farthest from the origin."""
+    count, dimension = points.shape
+    if count < 5:
+        return np.ones(dimension), np.zeros(dimension)
+    variance, noise = points.var(axis=0) + 1e-300, np.array([[5 / count]])  # seeds are far from independent
+    widths = np.exp(0.5 * shrunk(np.log(variance / variance.mean() + 2 / count)[None], 2 * noise)[0])
+    axis = shrunk(points.mean(axis=0)[None], noise)[0]
+    if count > 10 * dimension:  # enough to find the axis of regions on opposite sides, by power iteration
+        for _ in range(3):
+            axis = (points @ axis) @ points / count
+    return widths, axis / max(float(np.linalg.norm(axis)), 1e-300)

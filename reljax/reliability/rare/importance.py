@@ -12,17 +12,16 @@ from reljax.model.standard import Model
 from reljax.reliability.failures import most_kept
 from reljax.reliability.first_order.design_points import MOST_CALLS, SYSTEM, find_design_points
 from reljax.reliability.rare import mixture as mixtures
-from reljax.reliability.rare.proposal import adaptive_mixture, uncovered_share
+from reljax.reliability.rare.proposal import adaptive_mixture
 from reljax.reliability.rare.splitting import Splitting
 from reljax.reliability.rare.weighting import MOST_COMPONENTS, Weighting
-from reljax.reliability.reporting import as_check, nothing_found, sampled_result
+from reljax.reliability.reporting import as_check, exceeds, nothing_found, sampled_result
 from reljax.reliability.stopping import Stop, read_stop, sample_until
 from reljax.reliability.undefined import flag_undefined, input_at
 from reljax.results.probability import Check, ReliabilityResult
 from reljax.results.record import Record
 
 FIRST_ROUND = 1 << 14
-MOST_UNCOVERED = 0.01
 _BUDGET_DRAWS = 2 * 10**9
 _CHECK_SAMPLES = 1 << 13
 _HEAVY_TAIL = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry's limit for a usable estimate
@@ -69,17 +68,12 @@ def importance_sampling(
     if mixture is None:
         return nothing_found(model, record)
     weighting = weigh(model, mixture, stop, record, sensitivities, progress)
-    pf = weighting.estimate().pf
     for explorer in explorers:
-        failures, seen = explorer.failures(), explorer.estimate().pf
-        if (
-            failures
-            and pf
-            and uncovered_share(mixture, failures, pf, weighting.samples) * seen > 5 * MOST_UNCOVERED * pf
-        ):
+        if exceeds(explorer.estimate(), weighting.estimate()):
             record.flag(
-                "poor_proposal",
-                "The proposal misses part of the failure region, so pf is too low. Use --method auto.",
+                "check_disagrees",
+                f"The exploration by {explorer.name} gave pf = {explorer.estimate().pf:.3g}, "
+                "so the proposal may miss a failure region. Use --method auto.",
             )
     return weighted_result(weighting, stop, record, sensitivities)
 

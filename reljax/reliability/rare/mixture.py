@@ -80,10 +80,10 @@ def fit(failures: Failures, centres: np.ndarray, independent: float) -> Mixture:
         mean = belongs.T @ u / share[:, None]
         variance = np.maximum(belongs.T @ (u * u) / share[:, None] - mean**2, 1e-12)
         size = np.maximum(share * independent, 1.0)[:, None]
-        variance = np.exp(_shrunk(np.log(variance), 2 / size))
+        variance = np.exp(shrunk(np.log(variance), 2 / size))
         mixture = Mixture(
             share,
-            _shrunk(mean, variance / size),
+            shrunk(mean, variance / size),
             np.sqrt(np.where(size < 5, np.maximum(variance, 1), variance)),
         )
     mixture = mixture._replace(weight=0.8 * mixture.weight + 0.2 / len(mixture.weight))
@@ -91,7 +91,7 @@ def fit(failures: Failures, centres: np.ndarray, independent: float) -> Mixture:
     return blend([(0.5, narrow), (0.5, mixture._replace(std=np.maximum(mixture.std, 1.0)))])
 
 
-def _shrunk(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def shrunk(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """James-Stein shrinkage of each row to its median, sparing clear outliers. Noise adds up over many variables."""
     if values.shape[1] < 8:
         return values

@@ -27,9 +27,14 @@ def log_cost(mixture: Mixture, failures: Failures, pf: float) -> float:
     return float(special.logsumexp(mixture.log_weights(failures.u), b=failures.weight)) - math.log(pf)
 
 
-def uncovered_share(mixture: Mixture, failures: Failures, pf: float, samples: int) -> float:
-    """The share of pf at points whose weight would outweigh a tenth of all the samples together."""
-    return float(failures.weight @ (mixture.log_weights(failures.u) > math.log(pf * samples / 10)))
+def covers(mixture: Mixture, explorer: Splitting, samples: int) -> bool:
+    """Whether all but 1% of the explorer's failures have weights that so many samples would meet often."""
+    failures = explorer.failures()
+    if failures is None:
+        return True
+    failures = failures.thinned(3 * _FIT_POINTS)
+    rare = mixture.log_weights(failures.u) > math.log(explorer.estimate().pf * max(samples / 10, 100))
+    return float(failures.weight @ rare) <= 0.01
 
 
 def adaptive_mixture(model: Model, explorers: list[Splitting], record: Record) -> Mixture | None:

@@ -113,7 +113,7 @@ def descend(
             break
         spots = (rng.uniform() + np.arange(size // LENGTH)) / (size // LENGTH)
         parents = rng.permutation(np.searchsorted(np.cumsum(weight), spots * (1 - 1e-9)))
-        u, g = chains.grow(u[parents], g[parents], level)
+        u, g = chains.grow(u[parents], g[parents], family[parents], level)
         family, chain = np.repeat(family[parents], LENGTH), np.arange(size) // LENGTH
     # Descendants of different first samples are independent, so their shares of the result measure its error,
     # with the correlation along chains and between levels (Chan and Lai 2013). That fails with few families left.
@@ -141,7 +141,7 @@ def margin_units(model: Model) -> np.ndarray:
 
 
 def largest_batch(dimension: int) -> int:
-    return 100 * LENGTH * min(max(2000 // dimension, 4), 20)
+    return 100 * LENGTH * min(max(2000 // dimension, 4), 10)
 
 
 class Splitting:
