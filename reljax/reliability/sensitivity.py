@@ -77,7 +77,7 @@ def derivatives(
     for slot, step in _edge_parameters(model).items():
         by_group[:, slot] = np.bincount(group, _by_differences(model, failures, slot, step, record), _GROUPS)
     total, share = by_group.sum(axis=0), weight.sum(axis=1)
-    used = max(np.count_nonzero(share), 2)
+    used = max(int(np.count_nonzero(share)), 2)
     conditional = np.sum((by_group - share[:, None] * total) ** 2, axis=0) * used / (used - 1)
     error = estimate.pf * np.sqrt(conditional + (total * (estimate.cov or 0.0)) ** 2)
     density = math.exp(-0.5 * estimate.beta**2) / math.sqrt(2 * math.pi) or math.nan

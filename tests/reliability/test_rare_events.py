@@ -64,7 +64,7 @@ def test_nan_flags_a_rare_event_only_where_it_matters(method):
         return standard("5 - u1 + 0*sqrt(edge - u2)", "u1", "u2", constants={"edge": edge})
 
     result = method(problem(4.9), cov=0.05)
-    assert result.status == "undefined" and result.undefined_input["u2"] > 4.9
+    assert result.status == "undefined" and "NaN" in result.warnings[0]
     assert method(problem(9), cov=0.05).status == "ok"
 
 

@@ -60,6 +60,8 @@ def subset_simulation(
         annealing = Splitting(model, True, seed)
         annealing.extend(1)
         checks[annealing.name] = as_check(annealing.estimate(), annealing.calls)
+        if len(undefined := annealing.undefined_points()) and not len(subset.undefined_points()):
+            flag_undefined(record, len(undefined), input_at(model, undefined[0]), "Only the check met them.")
         if exceeds(annealing.estimate(), subset.estimate()):
             record.flag(
                 "check_disagrees",
