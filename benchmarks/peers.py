@@ -223,9 +223,8 @@ def openturns_form(event):
     """Abdo-Rackwitz, its fastest solver for FORM, with symbolic gradients where it can form them."""
     import openturns as ot
 
-    algorithm = ot.FORM(ot.AbdoRackwitz(), event)
-    solver = algorithm.getNearestPointAlgorithm()
+    solver = ot.AbdoRackwitz()
     solver.setStartingPoint(event.getAntecedent().getDistribution().getMean())
-    algorithm.setNearestPointAlgorithm(solver)
+    algorithm = ot.FORM(solver, event)
     algorithm.run()
     return algorithm.getResult()

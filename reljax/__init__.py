@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from reljax.version import __version__
 
 if TYPE_CHECKING:
+    from reljax.design.optimize import optimize
     from reljax.engine.roots import find_root
     from reljax.errors import InputError
     from reljax.files.problem_file import load
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from reljax.reliability.monte_carlo import monte_carlo
     from reljax.reliability.rare.importance import importance_sampling
     from reljax.reliability.rare.subset import subset_simulation
+    from reljax.results.design import DesignResult
     from reljax.results.first_order import FirstOrderResult, InverseFormResult
     from reljax.results.probability import Estimate, ReliabilityResult
     from reljax.results.result import Interrupted, Result
@@ -45,6 +47,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Beta",
     "Constant",
+    "DesignResult",
     "Distribution",
     "Estimate",
     "Exponential",
@@ -78,12 +81,14 @@ __all__ = [
     "inverse_form",
     "load",
     "monte_carlo",
+    "optimize",
     "sorm",
     "subset_simulation",
 ]
 
 # Names load on first use, so that `reljax --help` does not wait for JAX.
 _HOMES = {
+    "design.optimize": ("optimize",),
     "engine.roots": ("find_root",),
     "errors": ("InputError",),
     "files.problem_file": ("load",),
@@ -113,6 +118,7 @@ _HOMES = {
     "reliability.monte_carlo": ("monte_carlo",),
     "reliability.rare.importance": ("importance_sampling",),
     "reliability.rare.subset": ("subset_simulation",),
+    "results.design": ("DesignResult",),
     "results.first_order": ("FirstOrderResult", "InverseFormResult"),
     "results.probability": ("Estimate", "ReliabilityResult"),
     "results.result": ("Interrupted", "Result"),

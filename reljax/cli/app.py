@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from reljax.cli import examples, run
+from reljax.cli import examples, optimize, run
 from reljax.version import __version__
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("run")(run.run)
+app.command("optimize")(optimize.optimize)
 app.command("examples")(examples.examples)
 
 

@@ -86,7 +86,7 @@ def _problem(document: dict[str, Any]) -> Problem:
         tables.get("limit_states"),
         system=system,
         title=tables.get("title", ""),
-        **{key: tables.get(key) for key in ("correlation", "constants", "design", "define")},
+        **{key: tables.get(key) for key in ("correlation", "constants", "design", "define", "optimize")},
     )
     if tables.get("limit_states"):
         problem._trace()  # so that a fault in an expression is reported with the file's name

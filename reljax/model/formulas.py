@@ -42,7 +42,16 @@ class Root:
         return (*inner, *self.bounds[0].names, *self.bounds[1].names)
 
 
-Formula = Expression | PythonFormula | Root
+@dataclass(frozen=True)
+class Negated:
+    inner: "Formula"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.inner.names
+
+
+Formula = Expression | PythonFormula | Root | Negated
 Definitions = tuple[tuple[str, Formula], ...]
 
 
@@ -170,6 +179,8 @@ def needed_for(names: Iterable[str], definitions: Definitions) -> Definitions:
 def compute(formula: Formula, values: Mapping[str, Any]) -> Any:
     if isinstance(formula, Expression):
         return evaluate(formula, values)
+    if isinstance(formula, Negated):
+        return -as_number(compute(formula.inner, values))
     if isinstance(formula, Root):
         used = {name: values[name] for name in formula.names if name in values}
         lower, upper = (as_number(compute(bound, values)) for bound in formula.bounds)
@@ -194,6 +205,8 @@ def with_definitions(definitions: Definitions, values: Mapping[str, Any]) -> dic
 def functions_in(formula: Formula) -> list[Callable[..., Any]]:
     if isinstance(formula, Root):
         return [function for part in (formula.residual, *formula.bounds) for function in functions_in(part)]
+    if isinstance(formula, Negated):
+        return functions_in(formula.inner)
     return [formula.function] if isinstance(formula, PythonFormula) else []
 
 

@@ -21,7 +21,7 @@ from reljax.errors import InputError, located, shorten
 from reljax.expressions.evaluate import Condition
 from reljax.expressions.parser import Node
 from reljax.model import captured
-from reljax.model.formulas import Definitions, compute, functions_in, with_definitions
+from reljax.model.formulas import Definitions, compute, functions_in, needed_for, with_definitions
 from reljax.model.system import read_system
 
 UNNAMED = ""  # the key of a lone formula, whose margins take their own names
@@ -52,6 +52,7 @@ class LimitStates:
     definitions: Definitions
     formulas: Definitions
     system: str | None
+    extras: Definitions = ()  # margins that are no part of the system
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,11 @@ class Traced:
 def trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Traced, list[Any]]:
     """The program and its constants, traced anew only if a value that it reads from outside has changed."""
     key = (stated, signature, np.dtype(dtype))
-    functions = [f for _, formula in (*stated.definitions, *stated.formulas) for f in functions_in(formula)]
+    functions = [
+        f
+        for _, formula in (*stated.definitions, *stated.formulas, *stated.extras)
+        for f in functions_in(formula)
+    ]
     before = captured.snapshot(functions)
     with _cache_lock:
         if key in _cache and captured.still_holds(_cache[key][2], before):
@@ -106,15 +111,18 @@ def _trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Trace
                     raise InputError(f"limit state{_users_line(error)}: {mend}") from None
         raise
     with located("system.failure"):
-        system = read_system(stated.system, names)
+        system = read_system(stated.system, names[: len(names) - len(stated.extras)])
     constants = [value if is_traced(value) else np.array(value) for value in closed.consts]
     return Traced(closed.jaxpr, arguments, tuple(names), system), constants
 
 
 def _named_margins(stated: LimitStates, inputs: dict[str, Array]) -> dict[str, Array]:
-    values = with_definitions(stated.definitions, inputs)
+    formulas = (*stated.formulas, *stated.extras)
+    values = with_definitions(
+        needed_for((name for _, f in formulas for name in f.names), stated.definitions), inputs
+    )
     found: dict[str, Array] = {}
-    for name, formula in stated.formulas:
+    for name, formula in formulas:
         with located(f"limit_states.{name}" if name else "limit state"):
             result = compute(formula, values)
             for key, margin in result.items() if isinstance(result, Mapping) else [(name or "g", result)]:

@@ -51,6 +51,13 @@ def number_or_expression(value: Any, finite: bool = True) -> Any:
     return number(as_number(evaluate(expression, {})), finite)
 
 
+def scalar(value: Any) -> float:
+    given = number(value)
+    if given.ndim:
+        raise InputError(f"expected one number, not {shorten(value)}.")
+    return float(given)
+
+
 def checked_name(name: Any) -> str:
     if not isinstance(name, str) or not NAME.fullmatch(normal_name(name)):
         raise InputError(

@@ -18,6 +18,7 @@ from reljax.model import correlation as correlations
 from reljax.model import formulas
 from reljax.model.design_variables import DesignVariable, read_design_variable
 from reljax.model.distributions.distribution import CUT_KEYS, Distribution
+from reljax.model.goal import read_goal
 from reljax.model.layout import Layout, Variable, element_names, layout_of, parameter_values
 from reljax.model.limit_states import UNNAMED, LimitStates, Traced, trace
 from reljax.model.numbers import MAX_VARIABLES, checked_name, number
@@ -40,6 +41,7 @@ class Problem:
         design: Name to `{"lower": ..., "upper": ..., "start": ...}`, or to a number.
         define: Name to expression or function, or to `{"solve": ..., "between": [a, b]}` for a root.
         system: "series" (the default), "parallel", or a rule such as "g1 and (g2 or g3)".
+        optimize: The keys of the [optimize] table, for `reljax.optimize`.
         title: Free text.
     """
 
@@ -54,6 +56,7 @@ class Problem:
         design: Mapping[str, Any] | None = None,
         define: Mapping[str, Any] | None = None,
         system: str | None = None,
+        optimize: Mapping[str, Any] | None = None,
         title: str = "",
     ) -> None:
         if not isinstance(title, str):
@@ -69,6 +72,10 @@ class Problem:
             self._read_table("define", define, lambda value: value), limit_states, system
         )
         self._lay_out(correlation)
+        with located("optimize"):
+            self._goal = {} if optimize is None else formulas.keyed(optimize, optional=None)
+            if "minimize" in self._goal:
+                read_goal(self._goal, self._table_of)
         self._prepared: Prepared | None = None
         self._check_values()
 
@@ -248,17 +255,25 @@ class Problem:
             self._prepared = prepared
         return prepared
 
+    def _goal_with(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        replaced = {"beta", "reliability"} if changes.keys() & {"beta", "reliability"} else set()
+        replaced |= {"weight", "mean_cap"} if "robust" in changes else set()
+        merged = {**{key: value for key, value in self._goal.items() if key not in replaced}, **changes}
+        return {key: value for key, value in merged.items() if value is not None}
+
     @in_float64
-    def _trace(self, dtype: Any = np.float64) -> tuple[Traced, list[Any]]:
-        if not self._stated.formulas:
+    def _trace(self, dtype: Any = np.float64, stated: LimitStates | None = None) -> tuple[Traced, list[Any]]:
+        stated = stated or self._stated
+        if not stated.formulas:
             raise InputError(
                 'limit_states: there is none. Add one whose margin fails at or below zero: g = "R - S".'
             )
-        return trace(self._stated, self._layout.signature, dtype)
+        return trace(stated, self._layout.signature, dtype)
 
     @in_float64
-    def _model(self, dtype: Any = np.float64) -> Model:
-        traced, constants = self._trace(dtype)
+    def _model(self, dtype: Any = np.float64, stated: LimitStates | None = None) -> Model:
+        """With `stated`, the model of other outputs of the same inputs."""
+        traced, constants = self._trace(dtype, stated)
         require_x64_if_traced(constants)
         prepared = self._prepare()
         if dtype != np.float64:

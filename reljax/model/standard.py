@@ -74,6 +74,8 @@ class Model:
     limit_states: Traced = field(metadata=STATIC)
     prepared: Prepared
     constants: list[Any]
+    focus: Any = None  # a row that stands for the system
+    offsets: Any = None  # added to the margins
 
     @property
     def dimension(self) -> int:
@@ -90,6 +92,10 @@ class Model:
     def changed(self, change: Array) -> "Model":
         """The same problem with `change` added to the numbers that `layout.parameter_names` lists."""
         return self.with_prepared(prepare(self.layout, self.theta, change)[0])
+
+    def focused(self, row: int) -> "Model":
+        """The same model with one limit state as its system. Every row shares compiled code."""
+        return replace(self, focus=np.int64(row))
 
     def with_prepared(self, prepared: Prepared) -> "Model":
         return replace(self, prepared=prepared)
@@ -150,6 +156,14 @@ class Model:
         return inputs
 
     def margins_of_inputs(self, inputs: list[Array]) -> Margins:
+        margins = self._traced_margins(inputs)
+        if self.offsets is None:
+            return margins
+        if isinstance(margins, list):
+            return [margin + offset for margin, offset in zip(margins, self.offsets, strict=True)]
+        return margins + self.offsets[:, None]
+
+    def _traced_margins(self, inputs: list[Array]) -> Margins:
         if len(self.limit_states.jaxpr.eqns) > LONGEST_PLAIN_PROGRAM:
             return self._rolled_margins(inputs)
         variables = {}
@@ -180,7 +194,8 @@ class Model:
 
     def combine(self, margins: Margins) -> Array:
         """The system's margin."""
-        return system_margin(self.limit_states.system, self.limit_states.names, margins)
+        system = system_margin(self.limit_states.system, self.limit_states.names, margins)
+        return system if self.focus is None else _row_or(self.focus, margins, system)
 
     def combine_in_units(self, margins: Margins, units: Array) -> Array:
         """The system's margin after dividing each limit state's by its unit. The failure event is the same."""
@@ -190,13 +205,15 @@ class Model:
 
     def select(self, row: Array, margins: Margins) -> Array:
         """One limit state's margin, or the system's for a row of -1."""
-        if len(margins) == 1:
-            return jnp.where(row < 0, self.combine(margins), margins[0])
-        return jnp.where(row < 0, self.combine(margins), jnp.asarray(margins)[row])
+        return _row_or(row, margins, self.combine(margins))
 
     def margin(self, row: Array, u: Array) -> Array:
         """g at one point, as `select` chooses it. Failure is g <= 0."""
         return self.select(row, self.margins_of_inputs(self.inputs(u[:, None])))[0]
+
+
+def _row_or(row: Array, margins: Margins, otherwise: Array) -> Array:
+    return jnp.where(row < 0, otherwise, margins[0] if len(margins) == 1 else jnp.asarray(margins)[row])
 
 
 @functools.lru_cache(maxsize=16)

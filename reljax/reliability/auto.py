@@ -45,9 +45,14 @@ def analyze(
     model = concrete_model(problem)
     stop = read_stop(samples, DEFAULT_COV if cov is None and samples is None else cov, time_limit, 2**47)
     record = Record("mc", options.seed_of(seed), problem.title, stop.time_limit)
-    counting = Counting(
-        model, Independent(philox.stream(seed, "mc")), keep=most_kept(model.dimension, sensitivities)
-    )
+    return analyze_model(model, stop, record, sensitivities, progress)
+
+
+def analyze_model(
+    model: Model, stop: Stop, record: Record, sensitivities: bool, progress: bool
+) -> ReliabilityResult:
+    sampler = Independent(philox.stream(record.seed or 0, "mc"))
+    counting = Counting(model, sampler, keep=most_kept(model.dimension, sensitivities))
     wanted_failures = (stop.cov or 0.1) ** -2
     # A budget given in samples is affordable by definition.
     affordable = (

@@ -1,5 +1,7 @@
 """The mean-value first-order second-moment index."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +16,8 @@ from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
 from reljax.results.record import Record
 
 
-@jax.jit
-def linearised_at_means(model: Model) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames="correlated")
+def linearised_at_means(model: Model, correlated: bool = True) -> tuple[Array, Array]:
     """Each margin at the means, and its slopes by independent variables of unit variance."""
     mean, std = model.moments()
 
@@ -25,7 +27,7 @@ def linearised_at_means(model: Model) -> tuple[Array, Array]:
 
     slopes, values = jax.jacfwd(margins, has_aux=True)(jnp.zeros(model.dimension))
     layout, count = model.layout, model.layout.correlated_rows
-    if count:
+    if count and correlated:
         first, second = np.argsort(layout.correlated_order)[layout.pairs.T]
         stated = model.theta[layout.correlation_slots]
         pearson = jnp.eye(count).at[first, second].set(stated).at[second, first].set(stated)

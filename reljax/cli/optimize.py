@@ -1,0 +1,32 @@
+"""`reljax optimize`."""
+
+from typing import Annotated
+
+import typer
+
+import reljax
+from reljax.cli import flags, verb
+from reljax.errors import located
+
+
+def optimize(
+    file: flags.File,
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="One of: auto, pma, ria, sora, sampling, deterministic, fosm, worst-case."
+        ),
+    ] = "auto",
+    starts: Annotated[int, typer.Option(metavar="N", help="Designs to start from at once.")] = 4,
+    seed: flags.Seed = 0,
+    assignments: flags.Set = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Which design is best and safe?"""
+
+    def compute() -> "reljax.Result":
+        problem = verb.load(file, assignments)
+        with located(file):
+            return reljax.optimize(problem, method=method, starts=starts, seed=seed)
+
+    verb.answer(compute, as_json)

@@ -1,0 +1,1 @@
+"""Design optimisation: formulations of a reliability target, one solver, and the check."""

@@ -1,0 +1,50 @@
+"""The cheapest design that meets its targets."""
+
+from typing import Any
+
+from reljax import options
+from reljax.design.study import Study
+from reljax.engine.precision import in_float64
+from reljax.errors import InputError, located, shorten
+from reljax.model.goal import read_goal
+from reljax.model.problem import Problem
+from reljax.results.design import DesignResult
+from reljax.results.record import Record
+
+METHODS = ("auto", "pma", "ria", "sora", "sampling", "deterministic", "fosm", "worst-case")
+
+
+@in_float64
+def optimize(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    optimizer: Any = None,
+    starts: int = 4,
+    seed: int = 0,
+    **goal: Any,
+) -> DesignResult:
+    """The design of least cost that meets the reliability targets, with a sampling check of each.
+
+    Args:
+        method: "auto" corrects a first-order optimum until the true probabilities meet their targets. "pma",
+            "ria" and "sora" return the first-order optimum, and "sampling" works on sampled quantiles.
+            "deterministic", "fosm" and "worst-case" look at the means only, for comparison.
+        optimizer: Any optax optimiser. It sees variables in [0, 1] and a cost with slopes near one.
+            L-BFGS with a line search unless given.
+        starts: Designs to start from at once: the stated start, then points spread over the bounds.
+        goal: Keys of the [optimize] table, such as `minimize`, `beta` and `constraints`. They replace the problem's.
+    """
+    method = options.choice("method", method, METHODS)
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a Problem, not {shorten(problem)}. Build one, or read a file with reljax.load."
+        )
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.01), not {shorten(optimizer)}."
+        )
+    record = Record(method, options.seed_of(seed), problem.title)
+    with located("optimize"):
+        stated = read_goal(problem._goal_with(goal), problem._table_of)
+    return Study(problem, stated, record, optimizer, options.whole("starts", starts, most=1024)).run(method)

@@ -1,0 +1,298 @@
+"""The one constrained solver: an augmented Lagrangian on a box, whose steps come from optax.
+
+It minimises the greatest of several objectives, subject to constraints c >= 0, from several starts at once.
+Every output is divided by its own rate of change before each round, so units do not matter.
+"""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from reljax.engine.derivatives import choose
+
+OPTIMALITY, FEASIBILITY = 1e-5, 1e-7
+_ACCEPTABLE = 30  # times the tolerances, once no step makes progress
+_MOST_ROUNDS = 40
+_MOST_PENALTY = 1e7
+_PROBE = 0.02
+_LBFGS = optax.chain(optax.scale_by_lbfgs(memory_size=8), optax.scale(-1.0))
+
+
+class Program(Protocol):
+    """A pytree. `state` holds the solutions of inner problems, which `outputs` takes as fixed."""
+
+    def update(self, x: Array, state: Any) -> tuple[Any, Array]:
+        """The state at x, started from an earlier one, and the calls that it took."""
+
+    def outputs(self, x: Array, betas: Array, state: Any) -> tuple[Array, Array]:
+        """Objectives and constraints."""
+
+    @property
+    def betas(self) -> Array: ...
+
+
+class _Round(NamedTuple):
+    """What is fixed while the augmented Lagrangian is minimised. Multipliers are in scaled units."""
+
+    lower: Any
+    upper: Any
+    objective_origin: Any
+    objective_scale: Any
+    scales: Any
+    weights: Any
+    multipliers: Any
+    penalty: Any
+    tolerance: Any
+    most_steps: Any
+    damping: Any
+
+
+class Point(NamedTuple):
+    """One evaluation. `weights` and `multipliers` are the updated ones."""
+
+    x: Any
+    state: Any
+    objectives: Any
+    constraints: Any
+    weights: Any
+    multipliers: Any
+    merit: Any
+    gradient: Any  # zero where a bound holds x back
+    beta_gradient: Any
+
+
+def _evaluate(program: Program, fixed: _Round, x: Array, state: Any) -> Point:
+    def merit(x: Array, betas: Array) -> tuple[Array, tuple[Array, ...]]:
+        objectives, constraints = program.outputs(x, betas, state)
+        f, c = (objectives - fixed.objective_origin) / fixed.objective_scale, constraints / fixed.scales
+        # The same augmentation applied to "b >= each objective", with b eliminated, is a projection.
+        weights = fixed.weights
+        if len(f) > 1:
+            weights = optax.projections.projection_simplex(
+                lax.stop_gradient(weights + fixed.penalty * (f - f.max()))
+            )
+        multipliers = jnp.maximum(fixed.multipliers - fixed.penalty * c, 0.0)
+        distance = jnp.sum((weights - fixed.weights) ** 2)
+        value = weights @ f + (jnp.sum(multipliers**2 - fixed.multipliers**2) - distance) / (
+            2 * fixed.penalty
+        )
+        return value, (objectives, constraints, weights, multipliers)
+
+    (value, parts), (gradient, by_beta) = jax.value_and_grad(merit, (0, 1), has_aux=True)(x, program.betas)
+    objectives, constraints, weights, multipliers = parts
+    held = ((x <= fixed.lower) & (gradient > 0)) | ((x >= fixed.upper) & (gradient < 0))
+    return Point(x, state, objectives, constraints, weights, multipliers, value, jnp.where(held, 0.0, gradient), by_beta * fixed.objective_scale)
+
+
+class _Descent(NamedTuple):
+    point: Point
+    memory: Any
+    direction: Array
+    length: Array
+    steps: Array
+    calls: Array
+
+
+def _descend(program: Program, optimizer: Any, fixed: _Round, x: Array, state: Any) -> _Descent:
+    """With no optimiser given, L-BFGS with backtracking. A given one takes its own steps, shortened only by NaN."""
+    transform = optax.with_extra_args_support(optimizer or _LBFGS)
+    fresh = transform.init(x)
+
+    def step(now: _Descent) -> _Descent:
+        old, first = now.point, now.steps == 0
+        x = jnp.clip(old.x + now.length * now.direction, fixed.lower, fixed.upper)
+        state, calls = program.update(x, old.state)
+        point = _evaluate(program, fixed, x, state)
+        accept = jnp.isfinite(point.merit) & jnp.isfinite(point.gradient).all()
+        memory, slope = now.memory, old.gradient @ (x - old.x)
+        if optimizer is None:
+            lower = point.merit <= old.merit + 1e-4 * jnp.minimum(slope, 0.0)
+            # Near the optimum the merit's change drowns in the inner searches' rounding; the gradient's does not.
+            flatter = (point.merit < old.merit + 1e-10) & (
+                point.gradient @ point.gradient < old.gradient @ old.gradient
+            )
+            accept &= first | lower | flatter
+            same_face = jnp.all((point.gradient == 0) == (old.gradient == 0))
+            memory = choose(same_face & ((point.gradient - old.gradient) @ (x - old.x) > 0), memory, fresh)
+        direction, memory = transform.update(
+            point.gradient,
+            memory,
+            x,
+            value=point.merit,
+            grad=point.gradient,
+            value_fn=lambda x: _evaluate(program, fixed, jnp.clip(x, fixed.lower, fixed.upper), state).merit,
+        )
+        if optimizer is None:
+            blocked = (
+                (point.gradient == 0)
+                | ((x <= fixed.lower) & (direction < 0))
+                | ((x >= fixed.upper) & (direction > 0))
+            )
+            direction = jnp.where(blocked, 0.0, direction)
+            direction = jnp.where(direction @ point.gradient < 0, direction, -point.gradient)
+        length = jnp.minimum(1.0 if optimizer is None else fixed.damping, 0.3 / jnp.abs(direction).max())
+        shrink = jnp.clip(jnp.nan_to_num(-0.5 * slope / (point.merit - old.merit - slope), nan=0.2), 0.1, 0.5)
+        kept = now._replace(
+            point=choose(first, point, old), length=jnp.where(first, 0.0, shrink * now.length)
+        )
+        moved = choose(accept, _Descent(point, memory, direction, length, now.steps, now.calls), kept)
+        return moved._replace(steps=now.steps + 1, calls=now.calls + calls)
+
+    def going(now: _Descent) -> Array:
+        open_ended = (jnp.abs(now.point.gradient).max() > fixed.tolerance) & (now.length > 1e-9)
+        return (now.steps == 0) | (open_ended & (now.steps < fixed.most_steps))
+
+    objectives, constraints, zero = jnp.zeros_like(fixed.weights), jnp.zeros_like(fixed.scales), jnp.zeros(())
+    blank = Point(x, state, objectives, constraints, objectives, constraints, zero, 0 * x, 0 * program.betas)
+    return lax.while_loop(going, step, _Descent(blank, fresh, 0 * x, zero, jnp.array(0), jnp.array(0)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _round(program: Program, optimizer: Any, fixed: _Round, x: Array, state: Any) -> tuple[Point, Array]:
+    end = jax.vmap(functools.partial(_descend, program, optimizer))(fixed, x, state)
+    return end.point, end.calls
+
+
+@jax.jit
+def _outputs_near(program: Program, x: Array, state: Any) -> tuple[Array, Array]:
+    """x is (starts, probes, variables)."""
+    return jax.vmap(jax.vmap(lambda x, state: program.outputs(x, program.betas, state), (0, None)))(x, state)
+
+
+@dataclass
+class Solution:
+    """The best start's end. `multipliers` are in the outputs' own units; residuals are scaled."""
+
+    point: Point
+    multipliers: np.ndarray
+    violations: np.ndarray
+    objective_scale: float
+    scales: np.ndarray
+    optimality: float
+    status: str  # "ok", "infeasible", "not_converged" or "undefined"
+    history: list[tuple[np.ndarray, float, float]] = field(default_factory=list)
+
+
+class Solver:
+    """Holds the box and the number of lanes, so that every later solve reuses the compiled round."""
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, lanes: int, optimizer: Any) -> None:
+        self.lower, self.upper, self.lanes, self._optimizer = lower, upper, lanes, optimizer
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(lower)))
+        self._probes = np.eye(len(lower)) if len(lower) <= 6 else 0.4 * signs
+        self.calls = 0
+
+    def _run(self, program: Program, x: np.ndarray, state: Any, **settings: Any) -> Point:
+        blank = {
+            "objective_origin": 0.0,
+            "objective_scale": 1.0,
+            "penalty": 1.0,
+            "tolerance": 0.0,
+            "most_steps": 0,
+            "damping": 1.0,
+        }
+        by_lane = {
+            key: np.broadcast_to(np.asarray(settings.pop(key, value), float), self.lanes)
+            for key, value in blank.items()
+        }
+        box = {key: np.broadcast_to(getattr(self, key), x.shape) for key in ("lower", "upper")}
+        point, calls = jax.device_get(
+            _round(program, self._optimizer, _Round(**box, **by_lane, **settings), x, state)
+        )
+        self.calls += int(calls.sum())
+        return point
+
+    def evaluate(self, program: Program, x: np.ndarray, state: Any) -> Point:
+        """Each lane's inner problems and outputs, with no step taken."""
+        objectives, constraints = (
+            np.ones(shape.shape[::2]) for shape in _outputs_near.eval_shape(program, x[:, None], state)
+        )
+        return self._run(
+            program, x, state, scales=constraints, weights=objectives, multipliers=0 * constraints
+        )
+
+    def _scales(self, program: Program, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """Each output's change over a short step, per unit step. Unlike a gradient it stays above zero at an optimum."""
+        steps = _PROBE * np.concatenate([self._probes, -self._probes])
+        near = jax.device_get(
+            _outputs_near(program, np.clip(point.x[:, None] + steps, self.lower, self.upper), point.state)
+        )
+        scales = []
+        for there, here in zip(near, (point.objectives, point.constraints), strict=True):
+            change = np.nan_to_num(there - here[:, None], posinf=0.0, neginf=0.0)
+            scales.append(np.sqrt(np.sum(change**2, axis=1) / 2) / _PROBE)
+        floor = 1e-8 * np.abs(point.objectives).max(axis=1)
+        usable = [
+            np.maximum(scales[0].max(axis=1), floor),
+            np.maximum(scales[1], 1e-2 * np.abs(point.constraints)),
+        ]
+        return np.where(usable[0] > 0, usable[0], 1.0), np.where(usable[1] > 0, usable[1], 1.0)
+
+    def solve(self, program: Program, x: np.ndarray, state: Any, warm: Solution | None = None) -> Solution:
+        """x and state have a leading axis of lanes."""
+        with np.errstate(all="ignore"):
+            return self._solve(program, self.evaluate(program, x, state), warm)
+
+    def _solve(self, program: Program, point: Point, warm: Solution | None) -> Solution:
+        weights = np.broadcast_to(
+            warm.point.weights if warm else 1 / point.objectives.shape[1], point.objectives.shape
+        )
+        multipliers = np.broadcast_to(warm.multipliers if warm else 0.0, point.constraints.shape)
+        penalty, damping = np.full(self.lanes, 30.0), np.ones(self.lanes)
+        dead = ~np.isfinite(point.merit + point.gradient.sum(axis=1))
+        done, before, trail = dead.copy(), np.full(self.lanes, np.inf), [(point, np.full(self.lanes, np.nan))]
+        outcome = np.ones(self.lanes, int)
+        for number in range(_MOST_ROUNDS):
+            scale, scales = self._scales(program, point)
+            tolerance = max(10.0 ** -(number + 2 + 2 * bool(warm)), OPTIMALITY / 2)
+            scaled = multipliers * scales / scale[:, None]
+            steps = 1500 if self._optimizer else 150 + 5 * len(self.lower)
+            point = self._run(program, point.x, point.state, scales=scales, weights=np.array(weights), multipliers=scaled, objective_origin=point.objectives.max(axis=1), objective_scale=scale, penalty=penalty, tolerance=tolerance, most_steps=np.where(done, 0, steps), damping=damping)
+            violations = np.maximum(-point.constraints / scales, 0.0)
+            # The multipliers' change measures infeasibility and slack under a multiplier alike.
+            gap = (
+                np.abs(np.hstack([point.multipliers - scaled, point.weights - weights])).max(axis=1) / penalty
+            )
+            optimality = np.abs(point.gradient).max(axis=1)
+            trail.append((point, violations.max(axis=1, initial=0.0)))
+            moving = ~done[:, None]
+            multipliers = np.where(moving, point.multipliers * scale[:, None] / scales, multipliers)
+            weights = np.where(moving, point.weights, weights)
+            slack = _ACCEPTABLE if number >= 12 else 1
+            converged = (optimality <= slack * OPTIMALITY) & (gap <= slack * FEASIBILITY)
+            blocked = (
+                (penalty >= _MOST_PENALTY) & (trail[-1][1] > _ACCEPTABLE * FEASIBILITY) & (gap > 0.9 * before)
+            )
+            outcome = np.where(done, outcome, np.where(converged, 0, np.where(blocked, 2, 1)))
+            done = done | converged | blocked
+            if done.all() or (np.any((outcome == 0) & ~dead) and number >= 14):
+                break
+            slow = (gap > 0.2 * before) & (gap > FEASIBILITY) & ~done
+            if self._optimizer:
+                damping = np.where(optimality > tolerance, 0.4 * damping, damping)
+                slow &= (optimality <= tolerance) | (gap > 1e-3)
+            penalty, before = np.where(slow, np.minimum(10 * penalty, _MOST_PENALTY), penalty), gap
+        violation, objective = trail[-1][1], point.objectives.max(axis=1)
+        feasible = violation <= 1e-4
+        # An unconverged start must be clearly better to beat a converged one.
+        merit = np.where(feasible, objective + 1e-3 * scale * (outcome != 0), violation)
+        lane = np.lexsort((merit, ~feasible, dead))[0]
+        return Solution(
+            jax.tree.map(lambda leaf: leaf[lane], point),
+            multipliers[lane],
+            violations[lane],
+            float(scale[lane]),
+            scales[lane],
+            float(optimality[lane]),
+            "undefined" if dead[lane] else ("ok", "not_converged", "infeasible")[outcome[lane]],
+            [(p.x[lane], float(p.objectives[lane].max()), float(v[lane])) for p, v in trail],
+        )
+
+    def in_every_lane(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], self.lanes, axis=0), tree)
