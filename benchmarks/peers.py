@@ -90,7 +90,7 @@ def _body(stated, dialect, draws, indent):
     )
 
 
-def _function(source, **names):
+def function_from(source, **names):
     exec(source, names)
     return names["count"]
 
@@ -98,7 +98,7 @@ def _function(source, **names):
 def numpy_counter(stated, chunk):
     """count(samples, seed), in cache-sized chunks with NumPy's fastest generator."""
     draws = ("rng.standard_normal(n)", "rng.random(n)", "rng.standard_exponential(n)")
-    return _function(
+    return function_from(
         "def count(samples, seed):\n"
         "    rng, failures = np.random.Generator(np.random.SFC64(seed)), 0\n"
         f"    for start in range(0, samples, {chunk}):\n"
@@ -118,7 +118,7 @@ def numba_counter(stated, cores, ziggurat):
 
     source = "rng" if ziggurat else "np.random"
     draws = (f"{source}.standard_normal()", f"{source}.random()", f"{source}.standard_exponential()")
-    loop = _function(
+    loop = function_from(
         "def count(samples, rng):\n    failures = 0\n    for _ in range(samples):\n"
         f"{_body(stated, 'numba', lambda i: draws, 8)}"
         "        failures += g <= 0\n    return failures\n",
@@ -148,7 +148,7 @@ def plain_jax_counter(stated, chunk):
 
     size = len(stated.variables)
     one_chunk = jax.jit(
-        _function(
+        function_from(
             "def count(key, number):\n"
             f"    keys = random.split(random.fold_in(key, number), {size + 1})\n"
             f"    u = random.normal(keys[-1], ({size}, {chunk}))\n"

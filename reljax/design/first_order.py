@@ -3,10 +3,9 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
-from reljax.design.formulations import TRACKED, FirstOrder, Tracked, tracked_from
+from reljax.design.formulations import TRACKED, FirstOrder, tracked_from
 from reljax.design.solver import Solution, Solver
 from reljax.design.task import Task
 from reljax.reliability.first_order.searches import starting_points
@@ -29,15 +28,15 @@ class FirstOrderDesign:
         """Solves, searches each sphere afresh from many starts, and solves again while that finds worse points."""
         solver, searching = self._solver, dataclasses.replace(self._program, betas=betas)
         program = dataclasses.replace(searching, search_calls=np.int64(_NESTED_CALLS * self._nested))
-        state = solver.in_every_lane(warm.point.state if warm else tracked_from(self._fresh[0, 0]))
-        state = solver.evaluate(searching, starts, state).state
+        state = solver.in_every_lane(tracked_from(warm.point.state.u if warm else self._fresh[0, 0]))
+        state = tracked_from(solver.evaluate(searching, starts, state).state.u)
         history: list[Any] = []
         for _ in range(_MOST_CYCLES):
             solution = warm = solver.solve(program, starts, state, warm)
             history = solution.history = history + solution.history
             if solution.status == "undefined" or not len(betas):
                 return solution
-            state, values = self.worst_points(betas, solution.point.x, solution.point.state)
+            worst, values = self.worst_points(betas, solution.point.x, solution.point.state.u)
             held = self._measures(solution.point.objectives, solution.point.constraints, len(betas))
             scales = self._measures(np.full(TRACKED, -solution.objective_scale), solution.scales, len(betas))
             # A constraint with room to spare may have a worse point without harm.
@@ -51,7 +50,7 @@ class FirstOrderDesign:
             ):
                 return solution
             warm = self._with_even_multipliers(solution, len(betas)) if solution.status == "ok" else None
-            starts, state = solver.in_every_lane((solution.point.x, state))
+            starts, state = solver.in_every_lane((solution.point.x, tracked_from(worst)))
         solution.status = "not_converged" if solution.status == "ok" else solution.status
         return solution
 
@@ -62,28 +61,28 @@ class FirstOrderDesign:
         return np.concatenate(parts, axis=-1).reshape(*constraints.shape[:-1], targets, TRACKED)
 
     def worst_points(
-        self, betas: np.ndarray, x: np.ndarray, held: Tracked | None = None
-    ) -> tuple[Tracked, np.ndarray]:
+        self, betas: np.ndarray, x: np.ndarray, held: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The worst distinct local points of each target at x, and their measures."""
         solver, program = self._solver, dataclasses.replace(self._program, betas=betas)
-        batches = [*map(tracked_from, self._fresh), *([solver.in_every_lane(held)] if held else [])]
-        ends = [solver.evaluate(program, solver.in_every_lane(x), batch) for batch in batches]
+        batches = [*self._fresh] if held is None else [*self._fresh, solver.in_every_lane(held)]
+        ends = [solver.evaluate(program, solver.in_every_lane(x), tracked_from(batch)) for batch in batches]
 
         def by_target(*leaves: np.ndarray) -> np.ndarray:
             joined = np.moveaxis(np.concatenate(leaves), 0, 1)
             return joined.reshape(len(betas), -1, *joined.shape[3:])
 
-        found = jax.tree.map(by_target, *(end.state for end in ends))
+        found = by_target(*(end.state.u for end in ends))
         values = by_target(*(self._measures(end.objectives, end.constraints, len(betas)) for end in ends))
-        chosen = np.array([_distinct_worst(u, value) for u, value in zip(found.u, values, strict=True)])
+        chosen = np.array([_distinct_worst(u, value) for u, value in zip(found, values, strict=True)])
         rows = np.arange(len(betas))[:, None]
-        state = jax.tree.map(lambda leaf: leaf[rows, chosen], found)
+        worst = found[rows, chosen]
         if (
-            held and not self._nested
-        ):  # repeats give way to the last cycle's points, which stops SORA from cycling
+            held is not None and not self._nested
+        ):  # repeats give way to the last cycle's points, so SORA cannot cycle
             repeat = np.pad(chosen[:, 1:] == chosen[:, :1], ((0, 0), (1, 0)))
-            state = state._replace(u=np.where(repeat[..., None], np.roll(held.u, 1, axis=1), state.u))
-        return state, values[rows, chosen]
+            worst = np.where(repeat[..., None], np.roll(held, 1, axis=1), worst)
+        return worst, values[rows, chosen]
 
     def _with_even_multipliers(self, solution: Solution, targets: int) -> Solution:
         """The points have changed places, so only each target's total multiplier still means something."""

@@ -88,16 +88,20 @@ class AtMeans(Formulation):
 
 
 class Tracked(NamedTuple):
-    """By (target, point). For RIA, β = base + g/slope to first order."""
+    """By (target, point). For RIA, β = base + g/slope to first order.
 
+    Searches always start from `anchor`. Started from their last ends, they would merge during a long step
+    and lose a worst point, which the solver would then exploit.
+    """
+
+    anchor: Any
     u: Any
     base: Any
     slope: Any
-    converged: Any
 
 
 def tracked_from(u: np.ndarray) -> Tracked:
-    return Tracked(u, np.zeros(u.shape[:-1]), np.ones(u.shape[:-1]), np.zeros(u.shape[:-1], bool))
+    return Tracked(u, u, np.zeros(u.shape[:-1]), np.ones(u.shape[:-1]))
 
 
 @jax.tree_util.register_dataclass
@@ -121,7 +125,7 @@ class FirstOrder(Formulation):
 
         def worst(row: Array, beta: Array, start: Array) -> tuple[Tracked, Array]:
             found = worst_on_sphere(functools.partial(model.margin, row), start, beta, self.search_calls)
-            return Tracked(found.u, jnp.zeros(()), jnp.ones(()), found.converged), found.calls
+            return Tracked(start, found.u, jnp.zeros(()), jnp.ones(())), found.calls
 
         def nearest(row: Array, _: Array, start: Array) -> tuple[Tracked, Array]:
             margin = functools.partial(model.margin, row)
@@ -134,10 +138,12 @@ class FirstOrder(Formulation):
                 jnp.where(usable, found.beta, 40 * jnp.sign(origin)),
                 jnp.where(usable, norm(found.gradient), jnp.inf),
             )
-            return Tracked(jnp.where(usable, found.u, start), base, slope, found.converged), found.calls
+            return Tracked(start, jnp.where(usable, found.u, start), base, slope), found.calls
 
         parts = [
-            jax.vmap(jax.vmap(search, (None, None, 0)))(self.task.rows[rows], self.betas[rows], state.u[rows])
+            jax.vmap(jax.vmap(search, (None, None, 0)))(
+                self.task.rows[rows], self.betas[rows], state.anchor[rows]
+            )
             for search, rows in ((nearest, slice(self._on_spheres.start)), (worst, self._on_spheres))
             if len(self.betas[rows])
         ]

@@ -32,9 +32,7 @@ class SamplingDesign:
 
     def _program_at(self, x: np.ndarray, betas: np.ndarray) -> Sampled:
         points, weights = [], []
-        for centres, beta in zip(
-            self._guide.worst_points(np.maximum(betas, 0.1), x)[0].u, betas, strict=True
-        ):
+        for centres, beta in zip(self._guide.worst_points(np.maximum(betas, 0.1), x)[0], betas, strict=True):
             mixture = mixtures.with_wide_component(mixtures.at_points(np.nan_to_num(centres) * (beta > 1)))
             component = np.searchsorted(np.cumsum(mixture.weight)[:-1], self._choice)
             points.append(mixture.mean[component] + mixture.std[component] * self._z)

@@ -87,7 +87,17 @@ def _evaluate(program: Program, fixed: _Round, x: Array, state: Any) -> Point:
     (value, parts), (gradient, by_beta) = jax.value_and_grad(merit, (0, 1), has_aux=True)(x, program.betas)
     objectives, constraints, weights, multipliers = parts
     held = ((x <= fixed.lower) & (gradient > 0)) | ((x >= fixed.upper) & (gradient < 0))
-    return Point(x, state, objectives, constraints, weights, multipliers, value, jnp.where(held, 0.0, gradient), by_beta * fixed.objective_scale)
+    return Point(
+        x,
+        state,
+        objectives,
+        constraints,
+        weights,
+        multipliers,
+        value,
+        jnp.where(held, 0.0, gradient),
+        by_beta * fixed.objective_scale,
+    )
 
 
 class _Descent(NamedTuple):
@@ -253,7 +263,20 @@ class Solver:
             tolerance = max(10.0 ** -(number + 2 + 2 * bool(warm)), OPTIMALITY / 2)
             scaled = multipliers * scales / scale[:, None]
             steps = 1500 if self._optimizer else 150 + 5 * len(self.lower)
-            point = self._run(program, point.x, point.state, scales=scales, weights=np.array(weights), multipliers=scaled, objective_origin=point.objectives.max(axis=1), objective_scale=scale, penalty=penalty, tolerance=tolerance, most_steps=np.where(done, 0, steps), damping=damping)
+            point = self._run(
+                program,
+                point.x,
+                point.state,
+                scales=scales,
+                weights=np.array(weights),
+                multipliers=scaled,
+                objective_origin=point.objectives.max(axis=1),
+                objective_scale=scale,
+                penalty=penalty,
+                tolerance=tolerance,
+                most_steps=np.where(done, 0, steps),
+                damping=damping,
+            )
             violations = np.maximum(-point.constraints / scales, 0.0)
             # The multipliers' change measures infeasibility and slack under a multiplier alike.
             gap = (

@@ -343,7 +343,7 @@ class Study:
             record.flag(
                 "infeasible",
                 f"No design found meets every target. This is the nearest; it is blocked by "
- f"{', '.join(blocking)}{bounds}. Relax a target or widen the bounds.",
+                f"{', '.join(blocking)}{bounds}. Relax a target or widen the bounds.",
             )
         elif solution.status != "ok" or not (outcome.settled or missed):
             record.flag(

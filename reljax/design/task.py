@@ -96,6 +96,8 @@ class Targets:
 
 def read_task(problem: Problem, goal: Goal) -> tuple[Task, Targets]:
     stated = problem._stated
+    if goal.until is not None:
+        raise InputError("optimize: until needs a [time] grid.")
     bounded = goal.robust == "bound" and goal.objective is not None
     extras = ((OBJECTIVE, Negated(goal.objective)),) if bounded and goal.objective else ()
     if not stated.formulas and goal.objective is None:

@@ -1,0 +1,238 @@
+"""Design optimisation: random starts, calls per sub-problem, time beside SciPy and OpenTURNS, and scaling."""
+
+import functools
+import time
+import tomllib
+
+import jax
+import numpy as np
+from scipy import optimize
+
+import reljax as rj
+from benchmarks import peers
+from benchmarks.engine_costs import best_seconds
+from benchmarks.machine import CASES, describe, print_table
+from reljax.design.first_order import FirstOrderDesign
+from reljax.design.solver import Solver
+from reljax.design.task import read_task
+from reljax.model.goal import read_goal
+from reljax.reliability.first_order.searches import hlrf, starting_points, worst_on_sphere
+
+OPTIMA = {
+    "two_bar_truss": 1.620921,
+    "welded_beam": 2.568190,
+    "robust_math": 19.327052,
+    "youn_choi": 6.7257,
+    "short_column": 216.71,
+}
+RANDOM_STARTS = 10
+
+
+def search_alone(problem):
+    """PMA from the stated start, without the sampling check, which the peers do not make."""
+    task, targets = read_task(problem, read_goal(problem._goal, problem._table_of))
+    box = task.box
+    solver = Solver(box.position(box.lower), box.position(box.upper), 1, None)
+    design, start = (
+        FirstOrderDesign(task, None, solver, "pma", 0),
+        box.position(np.asarray(task.margins.theta)[box.slots]),
+    )
+    return lambda: design.solve(targets.betas, start[None])
+
+
+def accuracy_row(name):
+    jax.clear_caches()
+    began = time.perf_counter()
+    problem, rng = rj.load(CASES / f"{name}.toml"), np.random.default_rng(0)
+    objectives = [rj.optimize(problem, method="pma").objective]
+    first = time.perf_counter() - began
+    objectives += [rj.optimize(problem, method=method).objective for method in ("ria", "sora")]
+    starts = [
+        {key: rng.uniform(e.lower, e.upper) for key, e in problem._design.items()}
+        for _ in range(RANDOM_STARTS)
+    ]
+    found = [
+        rj.optimize(problem.with_values(s), method="pma", seed=seed).objective
+        for seed, s in enumerate(starts)
+    ]
+    auto = rj.optimize(problem)
+    gap = max(
+        abs(v.beta - v.target) for v in (*auto.limit_states.values(), auto.bound_check) if v and v.active
+    )
+    right = sum(abs(value / OPTIMA[name] - 1) < 1e-4 for value in found)
+    return (
+        name,
+        OPTIMA[name],
+        *(f"{value:.6f}" for value in objectives),
+        right,
+        f"{auto.objective:.5f}",
+        f"{gap:.3f}",
+        f"{first:.1f}",
+    )
+
+
+def calls_row(name):
+    """Mean values-with-gradient to solve one target's sub-problem at the optimum, from beside the origin."""
+    problem = rj.load(CASES / f"{name}.toml")
+    model = problem.with_values(rj.optimize(problem, method="pma").design)._model()
+    start = starting_points(1, model.dimension)[0]
+    counts = []
+    for row in range(len(model.limit_states.names)):
+        margin = functools.partial(model.margin, row)
+        both = jax.jit(jax.value_and_grad(margin))
+        slope = float(np.linalg.norm(both(start)[1]))
+        general = optimize.minimize(
+            lambda u, f=both, s=slope: tuple(np.asarray(part) / s for part in f(u)),
+            start, jac=True, method="SLSQP", tol=1e-10,
+            constraints={"type": "ineq", "fun": lambda u: 9 - u @ u, "jac": lambda u: -2 * u},
+        )  # fmt: skip
+        counts.append(
+            [general.nfev, hlrf(margin, start, 200).calls, worst_on_sphere(margin, start, 3.0, 200).calls]
+        )
+    return name, *(f"{mean:.1f}" for mean in np.mean(counts, axis=0))
+
+
+class DoubleLoop:
+    """SLSQP with finite differences outside, for cases in independent normal variables."""
+
+    def __init__(self, name):
+        self.document = document = tomllib.loads((CASES / f"{name}.toml").read_text())
+        self.stated = peers.Stated(CASES / f"{name}.toml")
+        self.bounded = "robust" in document["optimize"]
+        self.texts = [*document["limit_states"].values(), f"-({document['optimize']['minimize']})"]
+        head = "".join(
+            f"    v_{key} = x[{i}]\n" for i, key in enumerate([*document["variables"], *document["design"]])
+        )
+        head += "".join(
+            f"    v_{key} = {self.stated.code(text, 'numba')}\n" for key, text in self.stated.define.items()
+        )
+        self.margins = [
+            peers.function_from(f"def count(x):\n{head}    return {self.stated.code(t, 'numba')}\n", np=np)
+            for t in self.texts
+        ]
+
+    def moments(self, design):
+        values = dict(zip(self.document["design"], design, strict=True))
+        entries = self.document["variables"].values()
+        mean = np.array([values.get(entry["mean"], entry["mean"]) for entry in entries], float)
+        spread = np.array([eval(str(entry.get("std", entry.get("cov")))) for entry in entries])
+        return mean, spread * np.where(["std" in entry for entry in entries], 1, mean)
+
+    def worst_margin(self, row, design):
+        """The modified HL-RF step with forward differences."""
+        mean, std = self.moments(design)
+        u, steps = np.zeros(len(mean)), 1e-5 * np.eye(len(mean))
+        for _ in range(20):
+            value = self.margins[row]([*(mean + std * u), *design])
+            gradient = np.array(
+                [self.margins[row]([*(mean + std * (u + step)), *design]) - value for step in steps]
+            )
+            u, before = -3 * gradient / np.linalg.norm(gradient), u
+            if np.linalg.norm(u - before) < 1e-4:
+                break
+        return self.margins[row]([*(mean + std * u), *design])
+
+    def openturns_index(self, row, design):
+        import openturns as ot
+
+        vector = ot.CompositeRandomVector(
+            self._symbolic(row), ot.RandomVector(ot.Normal(*self.moments(design)))
+        )
+        try:
+            return (
+                peers.openturns_form(
+                    ot.ThresholdEvent(vector, ot.LessOrEqual(), 0.0)
+                ).getGeneralisedReliabilityIndex()
+                - 3
+            )
+        except (RuntimeError, TypeError):  # no design point in reach
+            return 30 * np.sign(self.margins[row]([*self.moments(design)[0], *design]))
+
+    @functools.cache  # noqa: B019
+    def _symbolic(self, row):
+        self.stated.margin = self.texts[row]
+        return peers.openturns_function(self.stated)
+
+    def solve(self, measure):
+        def at_means(design):
+            return -self.margins[-1]([*self.moments(design)[0], *design])
+
+        entries, rows = self.document["design"].values(), range(len(self.texts) - 1)
+        found = optimize.minimize(
+            (lambda d: -self.worst_margin(-1, d)) if self.bounded else at_means,
+            [entry["start"] for entry in entries],
+            method="SLSQP",
+            bounds=[(entry["lower"], entry["upper"]) for entry in entries],
+            constraints={"type": "ineq", "fun": lambda d: [measure(row, d) for row in rows]},
+            options={"eps": 1e-6},
+        )
+        return at_means(found.x)
+
+
+def speed_row(name):
+    import openturns as ot
+
+    ot.Log.Show(ot.Log.NONE)
+    problem, loop = rj.load(CASES / f"{name}.toml"), DoubleLoop(name)
+    ours = best_seconds(search_alone(problem))
+    row = [
+        name,
+        f"{ours * 1e3:.0f}",
+        f"{best_seconds(lambda: rj.optimize(problem, method='pma'), 3) * 1e3:.0f}",
+    ]
+    for measure in (loop.worst_margin, loop.openturns_index):
+        began = time.perf_counter()
+        right = abs(loop.solve(measure) / OPTIMA[name] - 1) < 1e-3
+        seconds = time.perf_counter() - began
+        row.append(f"{seconds * 1e3:.0f} ({seconds / ours:.2g}×)" + ("" if right else ", wrong optimum"))
+    return row
+
+
+def scaling_row(size):
+    """Least total area of bars in series, with a limit on their total stretch."""
+    problem = rj.Problem(
+        {"area": rj.Normal(mean="size", cov=0.05), "load": rj.Normal(mean=1, std=0.1)},
+        "1 - load*mean(length/area)",
+        constants={"length": np.linspace(1, 3, size)},
+        design={"size": {"lower": 0.5, "upper": 10, "start": np.full(size, 5.0)}},
+        optimize={"minimize": "sum(size)", "beta": 3},
+    )
+    search = search_alone(problem)
+    return size, search().status, f"{best_seconds(search, 3) * 1e3:.0f}"
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    print(describe("optax", "scipy", "openturns"), end="\n\n", flush=True)
+    speeds = [speed_row(name) for name in ("two_bar_truss", "welded_beam", "youn_choi")]
+    print_table(
+        [
+            "Milliseconds",
+            "reljax search",
+            "With 4 starts and the check",
+            "SLSQP, differences",
+            "SLSQP, OpenTURNS FORM",
+        ],
+        speeds,
+    )
+    print_table(["Design variables", "Status", "Search, ms"], [scaling_row(size) for size in (10, 30, 100)])
+    print_table(
+        ["Calls a sub-problem", "SLSQP", "HL-RF", "Modified step"],
+        [calls_row(n) for n in ("two_bar_truss", "welded_beam")],
+    )
+    header = [
+        "Case",
+        "Verified",
+        "pma",
+        "ria",
+        "sora",
+        f"Right from {RANDOM_STARTS} random starts",
+        "auto",
+        "Its worst gap in β",
+        "First call, s",
+    ]
+    print_table(header, [accuracy_row(name) for name in OPTIMA])
+
+
+if __name__ == "__main__":
+    main()
