@@ -7,14 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_MOST_FORWARD = 32
+_MOST_FORWARD = 64
 
 
 def value_and_gradient(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """Forward mode for few inputs: it passes through `while` loops, and through `where` with a NaN branch."""
-    if len(x) > _MOST_FORWARD:
+    """Forward mode for few inputs, as it passes a `where` with a NaN branch, and wherever there is a `while` loop."""
+
+    def forward() -> tuple[Array, Array]:
+        return jax.vmap(lambda tangent: jax.jvp(function, (x,), (tangent,)), out_axes=(None, 0))(
+            jnp.eye(len(x))
+        )
+
+    if len(x) <= _MOST_FORWARD:
+        return forward()
+    try:
         return jax.value_and_grad(function)(x)
-    return jax.vmap(lambda tangent: jax.jvp(function, (x,), (tangent,)), out_axes=(None, 0))(jnp.eye(len(x)))
+    except ValueError:
+        return forward()
 
 
 def hessian(function: Callable[[Array], Array], x: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from reljax.engine import elementary
+from reljax.engine.rewriting import rewritten
 
 T = TypeVar("T")
 
@@ -33,42 +34,26 @@ def vectorised(function: Callable[..., T]) -> Callable[..., T]:
     if jax.default_backend() != "cpu":
         return function
 
-    def rewritten(*args: Any) -> T:
+    def faster(*args: Any) -> T:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        outputs = core.jaxpr_as_fun(_rewrite(closed))(*jax.tree.leaves(args))
+        outputs = core.jaxpr_as_fun(rewritten(closed, _replacement))(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    return rewritten
+    return faster
 
 
-def _rewrite(node: Any) -> Any:
-    if isinstance(node, core.Jaxpr):
-        return node.replace(eqns=[_rewrite_equation(equation) for equation in node.eqns])
-    if isinstance(node, core.ClosedJaxpr):
-        return node.replace(jaxpr=_rewrite(node.jaxpr))
-    if type(node) is tuple:  # the branches of a conditional
-        return tuple(_rewrite(item) for item in node)
-    return node
-
-
-def _rewrite_equation(equation: Any) -> Any:
+def _replacement(equation: Any) -> Callable[..., jax.Array] | None:
     name = equation.primitive.name
     if name not in _REPLACEMENTS:
-        return equation.replace(params={key: _rewrite(value) for key, value in equation.params.items()})
+        return None
     result = equation.outvars[0].aval
     if result.size < _FEWEST_VALUES or not jnp.issubdtype(result.dtype, jnp.floating):
-        return equation
+        return None
     if name in ("exp", "log") and result.dtype == jnp.float32:  # XLA vectorises these itself
-        return equation
-    call = _call_of(name, tuple(variable.aval for variable in equation.invars), result.dtype)
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+        return None
+    return _in_precision(name, result.dtype)
 
 
-@functools.lru_cache(maxsize=256)
-def _call_of(name: str, operands: tuple[Any, ...], dtype: Any) -> Any:
-    """One equation that calls the replacement on operands of these types."""
-
-    def replacement(*args: jax.Array) -> jax.Array:
-        return _REPLACEMENTS[name](*(arg.astype(jnp.float64) for arg in args)).astype(dtype)
-
-    return jax.make_jaxpr(jax.jit(replacement))(*operands).eqns[0]
+@functools.cache
+def _in_precision(name: str, dtype: Any) -> Callable[..., jax.Array]:
+    return lambda *args: _REPLACEMENTS[name](*(arg.astype(jnp.float64) for arg in args)).astype(dtype)

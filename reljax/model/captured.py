@@ -15,6 +15,7 @@ import numpy as np
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "optax", "reljax", *sys.stdlib_module_names}
 _MOST_ENTRIES = 20_000
 _DEEPEST = 12
+_UNWATCHED = ("<unwatched>",)
 
 Snapshot = dict[tuple[Any, ...], Any]
 
@@ -29,6 +30,10 @@ class _Same:
         return isinstance(other, _Same) and other.value is self.value
 
 
+class _Flat(tuple[Any, ...]):
+    """A long list of plain values, compared whole."""
+
+
 def snapshot(functions: Iterable[Callable[..., Any]]) -> Snapshot:
     """Path to a comparable value, for everything reachable from the functions."""
     found: Snapshot = {}
@@ -38,8 +43,10 @@ def snapshot(functions: Iterable[Callable[..., Any]]) -> Snapshot:
     ]
     for path, value, attributes in queue:
         found[path] = _fingerprint(value)
-        if len(queue) > _MOST_ENTRIES or len(path) > _DEEPEST:
+        if len(path) > _DEEPEST or isinstance(found[path], _Flat):
             continue
+        if len(queue) > _MOST_ENTRIES:  # too much to watch, so assume that it changed
+            return {_UNWATCHED: None}
         if isinstance(value, types.FunctionType):
             if id(value) in seen:
                 continue
@@ -52,6 +59,14 @@ def snapshot(functions: Iterable[Callable[..., Any]]) -> Snapshot:
 def _fingerprint(value: Any) -> Any:
     if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
         return repr(value)
+    if isinstance(value, set | frozenset):
+        return frozenset(value)
+    if (
+        isinstance(value, list | tuple)
+        and len(value) > 100
+        and all(isinstance(item, int | float | str) for item in value)
+    ):
+        return _Flat(value)
     if isinstance(value, list | tuple | dict):
         return len(value)
     if isinstance(value, np.ndarray) or _package_of(value) == "pandas":
@@ -65,6 +80,10 @@ def _package_of(value: Any) -> str:
         return value.__name__.partition(".")[0]
     owner = value if isinstance(value, type | types.FunctionType) else type(value)
     return str(owner.__module__).partition(".")[0]
+
+
+def is_library(value: Any) -> bool:
+    return _package_of(value) in _LIBRARIES
 
 
 def _names_in(code: types.CodeType) -> tuple[str, ...]:
@@ -81,11 +100,15 @@ def _parts(value: Any, attributes: tuple[str, ...]) -> Iterator[tuple[Any, Any]]
         yield from enumerate((value.func, value.args, value.keywords))
     elif isinstance(value, types.MethodType):
         yield from enumerate((value.__func__, value.__self__))
+    elif isinstance(value, staticmethod | classmethod):
+        yield "function", value.__func__
+    elif _package_of(value) in ("jax", "jaxlib") and callable(value) and hasattr(value, "__wrapped__"):
+        yield "function", value.__wrapped__
     elif isinstance(value, property):
         yield "get", value.fget
     elif isinstance(value, types.SimpleNamespace):
         yield from vars(value).items()
-    elif _package_of(value) in _LIBRARIES:
+    elif is_library(value):
         return
     elif isinstance(value, types.FunctionType):
         yield from ((name, value.__globals__[name]) for name in attributes if name in value.__globals__)
@@ -114,4 +137,6 @@ def stable_part(before: Snapshot, after: Snapshot) -> Snapshot:
 
 
 def still_holds(stable: Snapshot, now: Snapshot) -> bool:
-    return all(path in now and now[path] == value for path, value in stable.items())
+    return _UNWATCHED not in stable and all(
+        path in now and now[path] == value for path, value in stable.items()
+    )

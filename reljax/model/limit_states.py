@@ -17,6 +17,7 @@ from jax import Array
 from jax.extend import core
 
 from reljax.engine.precision import is_traced
+from reljax.engine.rewriting import keep_nan, rewritten
 from reljax.errors import InputError, located, shorten
 from reljax.expressions.evaluate import Condition
 from reljax.expressions.parser import Node
@@ -113,7 +114,7 @@ def _trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Trace
     with located("system.failure"):
         system = read_system(stated.system, names[: len(names) - len(stated.extras)])
     constants = [value if is_traced(value) else np.array(value) for value in closed.consts]
-    return Traced(closed.jaxpr, arguments, tuple(names), system), constants
+    return Traced(rewritten(closed, keep_nan).jaxpr, arguments, tuple(names), system), constants
 
 
 def _named_margins(stated: LimitStates, inputs: dict[str, Array]) -> dict[str, Array]:

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from reljax.engine.fusion import Chunk
+from reljax.engine.rewriting import extreme
 
 LONGEST_PLAIN_PROGRAM = 400
 _STEPS_PER_STAGE = 120
@@ -221,7 +222,9 @@ def _kind(equation: Any) -> Hashable:
 def _reduction(family: str, signs: tuple[float, ...]) -> Callable[..., Sequence[Array]]:
     def run(size: int, terms: Array) -> Sequence[Array]:
         signed = terms.reshape(-1, len(signs), size) * np.array(signs, terms.dtype)[:, None]
-        return [getattr(jnp, family)(signed, axis=1)]
+        return [
+            extreme(family, signed, 1) if family in ("min", "max") else getattr(jnp, family)(signed, axis=1)
+        ]
 
     return run
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from reljax.engine.rewriting import extreme
 from reljax.errors import InputError, shorten, unknown
 from reljax.expressions.functions import pairwise
 from reljax.expressions.parser import Node, parse
@@ -51,9 +52,7 @@ def system_margin(node: Node, names: Sequence[str], margins: Margins) -> Array:
     operands, parts = node.operands, []
     rows = [names.index(operand.value) for operand in operands if operand.kind == "name"]
     if len(rows) > MOST_UNROLLED:
-        parts.append(
-            (jnp.min if node.kind == "or" else jnp.max)(jnp.asarray(margins)[np.array(rows)], axis=0)
-        )
+        parts.append(extreme("min" if node.kind == "or" else "max", jnp.asarray(margins)[np.array(rows)], 0))
         operands = tuple(operand for operand in operands if operand.kind != "name")
     parts += [system_margin(operand, names, margins) for operand in operands]
     return pairwise(jnp.minimum if node.kind == "or" else jnp.maximum, parts)

@@ -104,7 +104,7 @@ def _edge_parameters(model: Model) -> dict[int, float]:
             moved, slope = np.abs(by_parameter[slots[i].row]), by_z[slots[i].row]
             with np.errstate(all="ignore"):
                 speed = np.where(moved == 0, 0.0, moved / slope)
-            if not speed[[0, -1]].max() <= 100 * speed[1:-1].sum():
+            if not speed[[0, -1]].max() <= 100 * speed[1:-1].sum() < np.inf:
                 steps[i] = 0.3 * slope[2] / moved.max() if slope[2] > 0 else 1e-3 / moved.max()
     return steps
 

@@ -34,11 +34,11 @@ class Stop:
     time_limit: float | None
     samples_given: bool
 
-    def is_met(self, estimate: Estimate) -> bool:
-        """Near pf = 1 a small c.o.v. comes early and says little, so the interval must be narrow too."""
-        if self.cov is None or estimate.cov is None or estimate.interval is None:
+    def is_met(self, estimate: Estimate, samples: int) -> bool:
+        """Near pf = 1 a small c.o.v. comes early and says little, so there is a least sample count too."""
+        if self.cov is None or estimate.cov is None:
             return False
-        return estimate.cov <= self.cov and estimate.pf - estimate.interval[0] <= 2.5 * self.cov * estimate.pf
+        return estimate.cov <= self.cov and samples * self.cov >= 4
 
 
 def read_stop(samples: Any, cov: Any, time_limit: Any, budget: int) -> Stop:
@@ -83,7 +83,7 @@ def _sample_in_rounds(
             if stop.cov is None or record.out_of_time or sampling.samples >= stop.samples:
                 return
             estimate = sampling.estimate()
-            if stop.is_met(estimate):
+            if stop.is_met(estimate, sampling.samples):
                 return
             growth = 1.05 * ((estimate.cov or 0.0) / stop.cov) ** 2
             expected = min(sampling.samples * max(growth, 1.1), stop.samples)
@@ -97,7 +97,7 @@ def _sample_in_rounds(
 
 
 def flag_unmet(stop: Stop, estimate: Estimate, samples: int, record: Record) -> None:
-    if stop.cov is not None and not stop.is_met(estimate):
+    if stop.cov is not None and not stop.is_met(estimate, samples):
         reached = f"; it reached {estimate.cov:.3g}" if estimate.cov and math.isfinite(estimate.cov) else ""
         limit = "time" if samples < stop.samples else "samples"
         record.flag(

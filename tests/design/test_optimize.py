@@ -37,7 +37,7 @@ BEST = 10 + 3 * 2**0.5 - 0.25
 def test_first_order_optima_of_the_cases(name, objective, bound):
     for method in ("pma", "sora"):
         result = rj.optimize(case(name), method=method)
-        assert (result.objective, result.bound) == pytest.approx((objective, bound), rel=1e-5)
+        assert (result.objective, result.bound or 0) == pytest.approx((objective, bound or 0), rel=1e-5)
         assert result.status == "ok" and result.optimality < 1e-3 and result.violation < 1e-5
 
 

@@ -193,3 +193,15 @@ def test_the_published_step_cycles_where_the_safeguarded_one_converges():
 def test_inverse_form_is_differentiable(x64):
     slope = jax.grad(lambda beta: rj.inverse_form(quadric(k=-0.5), beta=beta).margin)(2.5)
     assert slope == pytest.approx(-2.5)  # the least margin is 2.5 - β²/2
+
+
+def test_regions_that_no_plane_shows_are_flagged():
+    many = rj.Problem(
+        {"x": rj.Normal(mean=0, std=1, size=20)}, "min(max(c - x[0], c - x[1]), 5 + x[2])", constants={"c": 3}
+    )
+    assert rj.form(many).status != "ok"
+    assert rj.importance_sampling(many, proposal="design_points", samples=1e4).status == "not_converged"
+    assert (
+        rj.form(standard({"a": "min(2 - u, u + 3)", "b": "u + 2.5"}, system="parallel")).status
+        == "check_disagrees"
+    )

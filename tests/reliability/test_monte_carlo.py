@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -128,3 +129,13 @@ def test_limits_on_time_and_samples():
 def test_bad_options(option):
     with pytest.raises(rj.InputError, match=next(iter(option))):
         rj.monte_carlo(standard("u"), **option)
+
+
+@pytest.mark.parametrize(
+    "margins",
+    ["min(sqrt(x)) + 1", lambda x: jnp.sqrt(x).min() + 1, {f"g{i}": f"sqrt(x[{i}]) + 1" for i in range(20)}],
+)
+def test_nan_survives_the_least_of_many_values(margins):
+    result = rj.monte_carlo(rj.Problem({"x": rj.Normal(mean=3, std=1, size=20)}, margins), cov=0.05)
+    assert_agrees(result, 1 - stats.norm.cdf(3) ** 20)
+    assert len(result.warnings) == 1 and result.undefined == round(result.pf * result.calls)

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -134,3 +135,8 @@ def test_derivatives_by_an_end_of_the_support():
         slope = result.derivatives[name]
         assert slope.pf == pytest.approx(exact, abs=4 * slope.standard_error)
         assert slope.standard_error < 0.1 * abs(exact)
+
+
+def test_an_infinite_margin_in_a_system():
+    problem = standard({"life": lambda a: jnp.where(a > 0, 5 - a, jnp.inf), "g": "5 - b"}, "a", "b")
+    assert_agrees(rj.subset_simulation(problem, cov=0.05), 2 * SF(5))

@@ -21,6 +21,7 @@ from reljax.reliability.first_order.design_points import (
     find_design_points,
     nearest_point,
     pick,
+    stalled_nearer,
 )
 from reljax.reliability.first_order.searches import Found, starting_points
 from reljax.reliability.rare.importance import check_at_points
@@ -89,6 +90,12 @@ def form(
     for mode in modes:
         _warn_of_shape(mode, record, named=len(modes) > 1)
     estimates = {mode.name: first_order_estimate(model, mode) for mode in modes}
+    if any(
+        math.isnan(slope.beta) for estimate in estimates.values() for slope in estimate.derivatives.values()
+    ):
+        record.warn(
+            "Some derivatives are NaN. Keep both branches of a `where` finite, as in sqrt(max(x, 1e-30))."
+        )
     return combined_result(model, modes, estimates, record, check, whole=limit_state is None)
 
 
@@ -152,12 +159,7 @@ def find_mode(model: Model, named_row: tuple[str, int], search: Search, record: 
             minima.insert(0, 0)
         points, bends = pick(points, np.array(minima, int)), [bends[i] for i in minima]
     last = pick(ends, np.argmin(np.nan_to_num(np.abs(ends.g), nan=np.inf)))
-    # A search that reached failure nearer the origin, but stalled there, has met a corner or a jump.
-    reached = (np.abs(ends.g) <= 1e-3 * np.linalg.norm(ends.gradient, axis=1)) & np.any(
-        ends.gradient != 0, axis=1
-    )
-    nearest = np.linalg.norm(ends.u[reached], axis=1).min(initial=np.inf)
-    if len(points.u) == 0 or nearest < abs(points.beta[0]) - 0.01:
+    if len(points.u) == 0 or stalled_nearer(points, ends):
         record.flag(
             "not_converged",
             f"No search converged to the design point of {name}. Failure may be impossible, or the limit state may "
@@ -252,7 +254,12 @@ def combined_result(
         )
         estimate = system_estimate(model, alpha, beta)
     checks: dict[str, Check] = {}
-    if check and any(len(mode.points.u) for mode in modes) and estimate.pf > 1e-280:
+    if (
+        check
+        and any(len(mode.points.u) for mode in modes)
+        and min(abs(mode.beta) for mode in modes) < 35
+        and not math.isnan(estimate.pf)
+    ):
         centres = np.concatenate([mode.points.u for mode in modes])
         checks["importance sampling"] = check_at_points(
             model, SYSTEM if whole else modes[0].row, centres, record
@@ -273,9 +280,8 @@ def system_estimate(model: Model, alpha: np.ndarray, beta: np.ndarray) -> FirstO
 
 def _compare(pf: float, check: Check, record: Record) -> None:
     """The check's nearest plausible value is used, so its noise raises no alarm."""
-    assert check.interval
-    margin = check.interval[1] - check.pf
-    nearest = min(max(pf, check.pf - 1.5 * margin), check.pf + 1.5 * margin)
+    spread = math.exp(2.5 * math.sqrt(math.log1p((check.cov or 0.0) ** 2))) if check.pf else 1.0
+    nearest, pf = min(max(pf, check.pf / spread), check.pf * spread), max(pf, 1e-300)
     if check.pf > 0:
         message = f"A short sampling check gives pf = {check.pf:.3g}, which is {check.pf / pf:.3g} times this approximation."
         _report(record, nearest / pf, "check_disagrees", _NOTABLE_FACTOR, message)

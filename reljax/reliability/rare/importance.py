@@ -10,7 +10,12 @@ from reljax.engine.precision import in_float64
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
 from reljax.reliability.failures import most_kept
-from reljax.reliability.first_order.design_points import MOST_CALLS, SYSTEM, find_design_points
+from reljax.reliability.first_order.design_points import (
+    MOST_CALLS,
+    SYSTEM,
+    find_design_points,
+    stalled_nearer,
+)
 from reljax.reliability.rare import mixture as mixtures
 from reljax.reliability.rare.proposal import adaptive_mixture
 from reljax.reliability.rare.splitting import Splitting
@@ -58,13 +63,15 @@ def importance_sampling(
     if adaptive:
         mixture = adaptive_mixture(model, explorers, record)
     else:
-        points = find_design_points(model, SYSTEM, record, most_calls=options.whole("max_calls", max_calls))[
-            0
-        ]
+        points, ends = find_design_points(
+            model, SYSTEM, record, most_calls=options.whole("max_calls", max_calls)
+        )
         centres = points.u * (points.beta[:, None] > 0)
         mixture = mixtures.with_wide_component(mixtures.at_points(centres)) if len(centres) else None
-        if mixture is None:
-            record.flag("not_converged", "No search converged to a design point. Try the adaptive proposal.")
+        if mixture is None or stalled_nearer(points, ends):
+            record.flag(
+                "not_converged", "No search converged to the nearest design point. Try the adaptive proposal."
+            )
     if mixture is None:
         return nothing_found(model, record)
     weighting = weigh(model, mixture, stop, record, sensitivities, progress)
@@ -161,6 +168,8 @@ def check_at_points(model: Model, row: int, centres: np.ndarray, record: Record)
     )
     weighting = Weighting(model, mixture, philox.stream(record.seed or 0, "check"), row)
     weighting.extend(_CHECK_SAMPLES)
+    if weighting.effective_samples < 50:  # too noisy to tell
+        weighting.extend(16 * _CHECK_SAMPLES)
     count, share, u = weighting.undefined()
     if share > 0.01:
         flag_undefined(

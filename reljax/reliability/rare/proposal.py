@@ -39,7 +39,11 @@ def covers(mixture: Mixture, explorer: Splitting, samples: int) -> bool:
 
 def adaptive_mixture(model: Model, explorers: list[Splitting], record: Record) -> Mixture | None:
     """The cheapest of several mixtures, judged on failures that took no part in fitting them."""
-    points = design_points.find_design_points(model, design_points.SYSTEM, record)[0]
+    differentiable = True
+    try:
+        points = design_points.find_design_points(model, design_points.SYSTEM, record)[0]
+    except (NotImplementedError, ValueError):  # the limit state has no derivative, as with a callback
+        differentiable, points = False, Found(*[np.zeros((0, model.dimension))] * 5)
     found = [(failures, e.estimate().pf) for e in explorers if (failures := e.failures())]
     if not found:
         return mixtures.with_wide_component(mixtures.at_points(points.u)) if len(points.u) else None
@@ -50,7 +54,7 @@ def adaptive_mixture(model: Model, explorers: list[Splitting], record: Record) -
     fitting, held_out = (
         (failures.select(side), failures.select(~side)) if not side.all() else (failures, failures)
     )
-    points = _more_design_points(model, points, fitting, pf, record)
+    points = _more_design_points(model, points, fitting, pf, record) if differentiable else points
     anchors = [(0.3, mixtures.at_points(points.u))] if len(points.u) else []
     if len(points.u) and np.all(points.beta < 0):
         anchors = [(0.3, mixtures.at_points(np.zeros((1, model.dimension))))]

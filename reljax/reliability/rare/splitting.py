@@ -133,11 +133,12 @@ def margin_units(model: Model) -> np.ndarray:
     """Each margin's scatter, so that a limit state in large units does not hide the others."""
     if len(model.limit_states.names) == 1:
         return np.ones(1)
-    margins = np.nan_to_num(
-        np.asarray(_margins(model, np.random.default_rng(0).normal(size=(model.dimension, 256))))
-    )
-    low, middle, high = np.quantile(margins, [0.16, 0.5, 0.84], axis=1)
-    return np.where(high > low, high - low, np.where(middle != 0, np.abs(middle), 1.0))
+    units = []
+    for margins in np.asarray(_margins(model, np.random.default_rng(0).normal(size=(model.dimension, 256)))):
+        finite = margins[np.isfinite(margins)]
+        low, middle, high = np.quantile(finite, [0.16, 0.5, 0.84]) if len(finite) else np.zeros(3)
+        units.append(high - low or abs(middle) or 1.0)
+    return np.array(units)
 
 
 def largest_batch(dimension: int) -> int:
