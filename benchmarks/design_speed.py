@@ -13,8 +13,8 @@ from benchmarks import peers
 from benchmarks.engine_costs import best_seconds
 from benchmarks.machine import CASES, describe, print_table
 from reljax.design.first_order import FirstOrderDesign
-from reljax.design.solver import Solver
 from reljax.design.task import read_task
+from reljax.engine.solver import Solver
 from reljax.model.goal import read_goal
 from reljax.reliability.first_order.searches import hlrf, starting_points, worst_on_sphere
 

@@ -30,12 +30,15 @@ if TYPE_CHECKING:
         Weibull,
     )
     from reljax.model.distributions.tabulated_families import Beta, Gamma, StudentT
+    from reljax.model.external.black_box import BlackBox
     from reljax.model.problem import Problem
     from reljax.reliability.auto import analyze
     from reljax.reliability.first_order.form import form
     from reljax.reliability.first_order.fosm import fosm
     from reljax.reliability.first_order.inverse_form import inverse_form
     from reljax.reliability.first_order.sorm import sorm
+    from reljax.reliability.learning.active import active, ak_mcs
+    from reljax.reliability.learning.kernel_is import kernel_is
     from reljax.reliability.monte_carlo import monte_carlo
     from reljax.reliability.rare.importance import importance_sampling
     from reljax.reliability.rare.subset import subset_simulation
@@ -43,9 +46,11 @@ if TYPE_CHECKING:
     from reljax.results.first_order import FirstOrderResult, InverseFormResult
     from reljax.results.probability import Estimate, ReliabilityResult
     from reljax.results.result import Interrupted, Result
+    from reljax.surrogates.kriging import Kriging
 
 __all__ = [
     "Beta",
+    "BlackBox",
     "Constant",
     "DesignResult",
     "Distribution",
@@ -59,6 +64,7 @@ __all__ = [
     "InputError",
     "Interrupted",
     "InverseFormResult",
+    "Kriging",
     "LogLogistic",
     "LogNormal",
     "Logistic",
@@ -73,12 +79,15 @@ __all__ = [
     "Uniform",
     "Weibull",
     "__version__",
+    "active",
+    "ak_mcs",
     "analyze",
     "find_root",
     "form",
     "fosm",
     "importance_sampling",
     "inverse_form",
+    "kernel_is",
     "load",
     "monte_carlo",
     "optimize",
@@ -109,12 +118,15 @@ _HOMES = {
         "Weibull",
     ),
     "model.distributions.tabulated_families": ("Beta", "Gamma", "StudentT"),
+    "model.external.black_box": ("BlackBox",),
     "model.problem": ("Problem",),
     "reliability.auto": ("analyze",),
     "reliability.first_order.form": ("form",),
     "reliability.first_order.fosm": ("fosm",),
     "reliability.first_order.inverse_form": ("inverse_form",),
     "reliability.first_order.sorm": ("sorm",),
+    "reliability.learning.active": ("active", "ak_mcs"),
+    "reliability.learning.kernel_is": ("kernel_is",),
     "reliability.monte_carlo": ("monte_carlo",),
     "reliability.rare.importance": ("importance_sampling",),
     "reliability.rare.subset": ("subset_simulation",),
@@ -122,6 +134,7 @@ _HOMES = {
     "results.first_order": ("FirstOrderResult", "InverseFormResult"),
     "results.probability": ("Estimate", "ReliabilityResult"),
     "results.result": ("Interrupted", "Result"),
+    "surrogates.kriging": ("Kriging",),
 }
 
 

@@ -36,12 +36,18 @@ def _list() -> None:
 
 
 def _copy(source: Path, destination: Path) -> None:
+    """The files that an example reads share its stem, and go with it."""
     target = destination / source.name if destination.is_dir() else destination
-    try:
-        with target.open("xb") as file:
-            file.write(source.read_bytes())
-    except FileExistsError:
-        raise InputError(f"{target} already exists. Move it, or give another destination.") from None
-    except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror}.") from None
-    print(f"Wrote {target}")
+    companions = {
+        path: target.with_name(path.name) for path in source.parent.glob(f"{source.stem}.*") if path != source
+    }
+    copies = {source: target, **companions}
+    for path in copies.values():
+        if path.exists():
+            raise InputError(f"{path} already exists. Move it, or give another destination.")
+    for original, path in copies.items():
+        try:
+            path.write_bytes(original.read_bytes())
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}.") from None
+        print(f"Wrote {path}")

@@ -22,6 +22,18 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Change a constant or design value. Repeatable."),
 ]
+AllowCommands = Annotated[
+    bool, typer.Option("--allow-commands", help="Let the file's [solver] run its command.")
+]
+MaxCalls = Annotated[int | None, typer.Option(metavar="N", help="The budget of model runs.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Solver runs at a time.")]
+Journal = Annotated[
+    str | None,
+    typer.Option(
+        metavar="PATH", help="Where solver runs are kept; NAME.journal.jsonl beside the file unless given."
+    ),
+]
+RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Repeat the journal's failed runs.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 

@@ -20,6 +20,9 @@ _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "fosm": ("fosm", {}),
     "is": ("importance_sampling", {}),
     "subset": ("subset_simulation", {}),
+    "active": ("active", {}),
+    "ak-mcs": ("ak_mcs", {}),
+    "kernel-is": ("kernel_is", {}),
 }
 
 
@@ -41,6 +44,14 @@ def run(
         bool,
         typer.Option("--sensitivities", help="Add derivatives of pf by the parameters (sampling methods)."),
     ] = False,
+    max_calls: flags.MaxCalls = None,
+    step: Annotated[
+        str | None, typer.Option(metavar="X", help="FORM's difference step on a solver, in std.")
+    ] = None,
+    allow_commands: flags.AllowCommands = False,
+    workers: flags.Workers = None,
+    journal: flags.Journal = None,
+    retry_failed: flags.RetryFailed = False,
     as_json: flags.Json = False,
 ) -> None:
     """How likely is failure?
@@ -61,8 +72,12 @@ def run(
             sensitivities=(sensitivities and name != "form") or None,
             precision=precision,
             threads=threads,
+            max_calls=max_calls,
+            step=flags.number("--step", step),
         )
-        problem = verb.load(file, assignments)
+        problem = verb.load(
+            file, assignments, allow_commands, journal, workers=workers, retry_failed=retry_failed
+        )
         with located(file):
             return function(problem, **variant, **given)
 

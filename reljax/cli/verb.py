@@ -4,13 +4,15 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 import reljax
 from reljax.cli import flags
 from reljax.errors import InputError, located
+from reljax.examples import PREFIX
 
 if TYPE_CHECKING:
     from reljax import Problem, Result
@@ -29,10 +31,23 @@ def reporting_bad_input() -> Iterator[None]:
         raise typer.Exit(BAD_INPUT) from None
 
 
-def load(file: str, assignments: list[str] | None) -> "Problem":
+def load(
+    file: str,
+    assignments: list[str] | None,
+    allow_commands: bool = False,
+    journal: str | None = None,
+    **running: Any,
+) -> "Problem":
     values = flags.settings(assignments)
     _keep_compiled_code()
-    problem = reljax.load(file)
+    problem = reljax.load(file, allow_commands=allow_commands)
+    if problem._external:
+        beside = Path(file.removeprefix(PREFIX)).with_suffix(".journal.jsonl")
+        problem = problem.with_runner(journal=journal or beside, **running)
+    elif journal:
+        raise InputError("--journal keeps the runs of a [solver], and this file has none. Leave it out.")
+    elif running.get("workers"):
+        problem = problem.with_runner(**running)
     with located(f"{file}: --set"):
         return problem.with_values(values) if values else problem
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from reljax.design.formulations import TRACKED, FirstOrder, tracked_from
-from reljax.design.solver import Solution, Solver
 from reljax.design.task import Task
+from reljax.engine.solver import Solution, Solver
 from reljax.reliability.first_order.searches import starting_points
 
 _NESTED_CALLS, _GLOBAL_CALLS = 40, 100

@@ -3,11 +3,12 @@
 from typing import Any
 
 from reljax import options
+from reljax.design.on_surrogate import optimize_black_box
 from reljax.design.study import Study
 from reljax.engine.precision import in_float64
 from reljax.errors import InputError, located, shorten
 from reljax.model.goal import read_goal
-from reljax.model.problem import Problem
+from reljax.model.problem import Problem, checked_problem
 from reljax.results.design import DesignResult
 from reljax.results.record import Record
 
@@ -21,6 +22,7 @@ def optimize(
     method: str = "auto",
     optimizer: Any = None,
     starts: int = 4,
+    max_calls: int = 400,
     seed: int = 0,
     **goal: Any,
 ) -> DesignResult:
@@ -33,13 +35,11 @@ def optimize(
         optimizer: Any optax optimiser. It sees variables in [0, 1] and a cost with slopes near one.
             L-BFGS with a line search unless given.
         starts: Designs to start from at once: the stated start, then points spread over the bounds.
+        max_calls: The budget of runs of a black box, which is optimised through a surrogate.
         goal: Keys of the [optimize] table, such as `minimize`, `beta` and `constraints`. They replace the problem's.
     """
     method = options.choice("method", method, METHODS)
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"expected a Problem, not {shorten(problem)}. Build one, or read a file with reljax.load."
-        )
+    checked_problem(problem)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must be an optax optimiser such as optax.adam(0.01), not {shorten(optimizer)}."
@@ -47,4 +47,15 @@ def optimize(
     record = Record(method, options.seed_of(seed), problem.title)
     with located("optimize"):
         stated = read_goal(problem._goal_with(goal), problem._table_of)
-    return Study(problem, stated, record, optimizer, options.whole("starts", starts, most=1024)).run(method)
+    lanes = options.whole("starts", starts, most=1024)
+
+    def solve(solvable: Problem) -> DesignResult:
+        return Study(solvable, stated, Record(method, record.seed, record.title), optimizer, lanes).run(
+            method
+        )
+
+    if problem._external:
+        return optimize_black_box(
+            problem, stated, record, options.whole("max_calls", max_calls, most=4000), solve
+        )
+    return solve(problem)

@@ -8,8 +8,8 @@ from scipy import special
 
 from reljax.design.first_order import FirstOrderDesign
 from reljax.design.formulations import Sampled, sampled_margins
-from reljax.design.solver import Solution, Solver
 from reljax.design.task import Task
+from reljax.engine.solver import Solution, Solver
 from reljax.reliability.rare import mixture as mixtures
 
 _SAMPLES = 1 << 13

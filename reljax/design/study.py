@@ -11,8 +11,8 @@ from reljax.design import verification
 from reljax.design.first_order import FirstOrderDesign
 from reljax.design.formulations import AtMeans, at_means
 from reljax.design.sampling import SamplingDesign
-from reljax.design.solver import Solution, Solver
-from reljax.design.task import OBJECTIVE, WHOLE_SYSTEM, read_task
+from reljax.design.task import OBJECTIVE, WHOLE_SYSTEM, named_design, read_task
+from reljax.engine.solver import Solution, Solver
 from reljax.errors import InputError
 from reljax.model.goal import Goal
 from reljax.model.problem import Problem
@@ -246,10 +246,7 @@ class Study:
         values = np.where(
             x <= self._bounds[0], box.lower, np.where(x >= self._bounds[1], box.upper, box.values(x))
         )
-        theta = np.zeros(len(self._task.margins.theta))
-        theta[box.slots] = values
-        named = self._task.margins.layout.named_values(theta)
-        return {name: named[name].tolist() for name in self._problem._design}
+        return named_design(self._problem, values)
 
     def _result(self, outcome: Outcome, corrected: bool) -> DesignResult:
         record, solution, targets = self._record, outcome.solution, self._targets

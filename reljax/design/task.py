@@ -66,6 +66,14 @@ def box_of(problem: Problem) -> Box:
     return Box(slots, origin, span, logarithmic, lower, upper)
 
 
+def named_design(problem: Problem, values: np.ndarray) -> dict[str, Any]:
+    parts = np.split(values, np.cumsum([entry.start.size for entry in problem._design.values()])[:-1])
+    return {
+        name: part.reshape(entry.start.shape).tolist()
+        for (name, entry), part in zip(problem._design.items(), parts, strict=True)
+    }
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Task:
@@ -106,7 +114,7 @@ def read_task(problem: Problem, goal: Goal) -> tuple[Task, Targets]:
         )
     cost = ((OBJECTIVE, goal.objective or parse("0")), *goal.constraints)
     with located("optimize"):
-        plain = problem._model(stated=dataclasses.replace(stated, formulas=cost, system=None))
+        plain = problem._model(stated=dataclasses.replace(stated, formulas=cost, system=None, data=None))
     if stated.formulas:
         margins = problem._model(stated=dataclasses.replace(stated, extras=extras))
     else:

@@ -11,6 +11,7 @@ from reljax.files.text import read_text
 from reljax.files.toml_text import parse_toml
 from reljax.model.distributions import families, tabulated_families
 from reljax.model.distributions.distribution import Distribution, Truncated
+from reljax.model.external.program import Program
 from reljax.model.formulas import keyed, read_interval
 from reljax.model.numbers import MAX_VARIABLES
 from reljax.model.problem import Problem
@@ -43,21 +44,21 @@ _OTHER_NAMES = {
     "t": "student_t",
 }
 
-_TABLES = ("variables", "correlation", "constants", "design", "define", "limit_states", "system")
+_TABLES = ("variables", "correlation", "constants", "design", "define", "limit_states", "system", "solver")
 _FOR_OTHER_VERBS = ("optimize", "responses")
 # These change what a limit state means, so passing over them would give a wrong probability.
-_NOT_SUPPORTED = ("time", "sweep", "functions", "solver")
+_NOT_SUPPORTED = ("time", "sweep", "functions")
 
 
-def load(path: str | os.PathLike[str]) -> Problem:
-    """Read a problem file, or the shipped example `example:NAME`."""
+def load(path: str | os.PathLike[str], *, allow_commands: bool = False) -> Problem:
+    """Read a problem file, or the shipped example `example:NAME`. Its [solver] runs only if allowed."""
     name = os.fspath(path)
     with located(name):
         file = example_path(name.removeprefix(PREFIX)) if name.startswith(PREFIX) else Path(name)
-        return _problem(parse_toml(read_text(file)))
+        return _problem(parse_toml(read_text(file)), file.parent, allow_commands)
 
 
-def _problem(document: dict[str, Any]) -> Problem:
+def _problem(document: dict[str, Any], folder: Path, allow_commands: bool) -> Problem:
     version = keyed(document, optional=None).get("format_version", FORMAT_VERSION)
     if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise InputError(
@@ -81,10 +82,13 @@ def _problem(document: dict[str, Any]) -> Problem:
             variables[name] = _distribution(entry)
     with located("system"):
         system = keyed(tables["system"], required=("failure",))["failure"] if "system" in tables else None
+    with located("solver"):
+        solver: Any = Program(tables["solver"], folder, allow_commands) if "solver" in tables else None
     problem = Problem(
         variables,
         tables.get("limit_states"),
         system=system,
+        solver=solver,
         title=tables.get("title", ""),
         **{key: tables.get(key) for key in ("correlation", "constants", "design", "define", "optimize")},
     )

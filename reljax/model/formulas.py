@@ -58,7 +58,7 @@ Definitions = tuple[tuple[str, Formula], ...]
 def read_formula(stated: Any, known: Collection[str], offered: Iterable[str] = ()) -> Formula:
     """Text, a number or a function of names in `known`. A function with **kwargs also gets all of `offered`."""
     if callable(stated):
-        return _read_function(stated, known, offered)
+        return read_function(stated, known, offered)
     if not isinstance(stated, str):
         if isinstance(stated, list | dict | bool) or number(stated).ndim:
             raise InputError(f'expected an expression in quotes, such as "R - S", not {shorten(stated)}.')
@@ -115,7 +115,7 @@ def keyed(
     return table
 
 
-def _read_function(
+def read_function(
     function: Callable[..., Any], known: Collection[str], offered: Iterable[str]
 ) -> PythonFormula:
     if isinstance(function, jax.stages.Wrapped):  # its own jit would hide the program, and freeze its globals
@@ -187,10 +187,10 @@ def compute(formula: Formula, values: Mapping[str, Any]) -> Any:
         return find_root(
             lambda x: as_number(compute(formula.residual, {**used, formula.unknown: x})), lower, upper
         )
-    passed = list(zip(formula.keywords, formula.names, strict=True))
+    inputs = (jax.tree.map(jnp.asarray, as_number(values[name])) for name in formula.names)
+    passed = list(zip(formula.keywords, inputs, strict=True))
     return formula.function(
-        *(jnp.asarray(values[name]) for keyword, name in passed if keyword is None),
-        **{keyword: jnp.asarray(values[name]) for keyword, name in passed if keyword is not None},
+        *(value for keyword, value in passed if keyword is None), **{k: v for k, v in passed if k is not None}
     )
 
 

@@ -149,7 +149,7 @@ class Layout:
         self.declared_of_row = np.array(order)
         self.row_of_declared = np.argsort(order)
 
-    def named_values(self, theta: Any) -> dict[str, Array]:
+    def named_values(self, theta: Array) -> dict[str, Array]:
         """The constants and design values."""
         return {name: theta[self.slots_of(name, shape)].reshape(shape) for name, shape in self.values}
 

@@ -6,7 +6,7 @@ import math
 import threading
 import traceback
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from reljax.model import captured
 from reljax.model.formulas import Definitions, compute, functions_in, needed_for, with_definitions
 from reljax.model.system import read_system
 
+DATA = "<data>"
 UNNAMED = ""  # the key of a lone formula, whose margins take their own names
 Signature = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -46,6 +47,13 @@ _MENDS: dict[type[Exception], str] = {
 }
 
 
+_OR_BLACK_BOX = "Or wrap the function in reljax.BlackBox, to run it as it is."
+
+
+class Untraceable(InputError):
+    """A Python function that JAX cannot compile."""
+
+
 @dataclass(frozen=True)
 class LimitStates:
     """What the user stated. Equal statements share their trace and their compiled code."""
@@ -54,6 +62,9 @@ class LimitStates:
     formulas: Definitions
     system: str | None
     extras: Definitions = ()  # margins that are no part of the system
+    data: Any = field(
+        default=None, compare=False
+    )  # arrays that a formula reads as DATA; new ones compile nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +79,17 @@ class Traced:
         return _operations(self.jaxpr)
 
     def margins(self, constants: Sequence[Any], values: Mapping[str, Array]) -> list[Array]:
-        """One sample's margins. `constants` are the arrays that the user's function closed over."""
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *(values[name] for name in self.arguments))
+        """One sample's margins. `constants` are the arrays that the user's function closed over, then its data."""
+        closed = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(
+            self.jaxpr, constants[:closed], *constants[closed:], *(values[name] for name in self.arguments)
+        )
 
 
 def trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Traced, list[Any]]:
     """The program and its constants, traced anew only if a value that it reads from outside has changed."""
-    key = (stated, signature, np.dtype(dtype))
+    data, structure = jax.tree.flatten(stated.data)
+    key = (stated, signature, np.dtype(dtype), structure, tuple(map(np.shape, data)))
     functions = [
         f
         for _, formula in (*stated.definitions, *stated.formulas, *stated.extras)
@@ -84,32 +99,34 @@ def trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Traced
     with _cache_lock:
         if key in _cache and captured.still_holds(_cache[key][2], before):
             _cache.move_to_end(key)
-            return _cache[key][:2]
+            return _cache[key][0], [*_cache[key][1], *data]
     traced, constants = _trace(stated, signature, dtype)
     if not is_traced(constants):
         with _cache_lock:
             _cache[key] = traced, constants, captured.stable_part(before, captured.snapshot(functions))
             if len(_cache) > _MOST_CACHED:
                 _cache.popitem(last=False)
-    return traced, constants
+    return traced, [*constants, *data]
 
 
 def _trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Traced, list[Any]]:
     arguments = tuple(name for name, _ in signature)
     names: list[str] = []
 
-    def margins(*inputs: Array) -> list[Array]:
-        found = _named_margins(stated, dict(zip(arguments, inputs, strict=True)))
+    def margins(data: Any, *inputs: Array) -> list[Array]:
+        found = named_margins(stated, {DATA: data, **dict(zip(arguments, inputs, strict=True))})
         names.extend(found)
         return [margin.astype(dtype) for margin in found.values()]
 
     try:
-        closed = jax.make_jaxpr(margins)(*(jax.ShapeDtypeStruct(shape, dtype) for _, shape in signature))
+        closed = jax.make_jaxpr(margins)(
+            stated.data, *(jax.ShapeDtypeStruct(shape, dtype) for _, shape in signature)
+        )
     except (TypeError, ValueError) as error:
         for cause in (error, error.__cause__):
             for kind, mend in _MENDS.items():
                 if isinstance(cause, kind):
-                    raise InputError(f"limit state{_users_line(error)}: {mend}") from None
+                    raise Untraceable(f"limit state{_users_line(error)}: {mend} {_OR_BLACK_BOX}") from None
         raise
     with located("system.failure"):
         system = read_system(stated.system, names[: len(names) - len(stated.extras)])
@@ -117,7 +134,7 @@ def _trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Trace
     return Traced(rewritten(closed, keep_nan).jaxpr, arguments, tuple(names), system), constants
 
 
-def _named_margins(stated: LimitStates, inputs: dict[str, Array]) -> dict[str, Array]:
+def named_margins(stated: LimitStates, inputs: dict[str, Array]) -> dict[str, Array]:
     formulas = (*stated.formulas, *stated.extras)
     values = with_definitions(
         needed_for((name for _, f in formulas for name in f.names), stated.definitions), inputs

@@ -1,8 +1,12 @@
 """The Problem: what the user states, checked, and turned into a Model."""
 
+import dataclasses
 import functools
 import math
+import os
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
@@ -10,17 +14,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from reljax import options
 from reljax.engine.precision import cast_floats, in_float64, is_traced, require_x64_if_traced
 from reljax.errors import InputError, located, shorten, unknown
-from reljax.expressions.parser import Expression
+from reljax.expressions.parser import Expression, parse
 from reljax.expressions.tokens import normal_name
 from reljax.model import correlation as correlations
 from reljax.model import formulas
 from reljax.model.design_variables import DesignVariable, read_design_variable
 from reljax.model.distributions.distribution import CUT_KEYS, Distribution
+from reljax.model.external.black_box import BlackBox
+from reljax.model.external.program import Program
+from reljax.model.external.runner import External, RunOptions, external_of
 from reljax.model.goal import read_goal
 from reljax.model.layout import Layout, Variable, element_names, layout_of, parameter_values
-from reljax.model.limit_states import UNNAMED, LimitStates, Traced, trace
+from reljax.model.limit_states import DATA, UNNAMED, LimitStates, Traced, Untraceable, trace
 from reljax.model.numbers import MAX_VARIABLES, checked_name, number
 from reljax.model.standard import Diagnosis, Model, Prepared, prepare
 
@@ -36,12 +44,14 @@ class Problem:
         variables: Name to distribution.
         limit_states: A function of one sample whose parameters are names of the problem, written in
             `jax.numpy`, that returns a margin or a dict of named margins. Or an expression. Or a dict of these.
+            Or a BlackBox.
         correlation: Pearson correlations, as `{("a", "b"): 0.5}` or a matrix over all variables.
         constants: Name to number or array.
         design: Name to `{"lower": ..., "upper": ..., "start": ...}`, or to a number.
         define: Name to expression or function, or to `{"solve": ..., "between": [a, b]}` for a root.
         system: "series" (the default), "parallel", or a rule such as "g1 and (g2 or g3)".
         optimize: The keys of the [optimize] table, for `reljax.optimize`.
+        solver: A BlackBox with `outputs`, or the keys of the [solver] table. Expressions may use its outputs.
         title: Free text.
     """
 
@@ -49,7 +59,7 @@ class Problem:
     def __init__(
         self,
         variables: Mapping[str, Distribution],
-        limit_states: FormulaLike | Mapping[str, FormulaLike] | None = None,
+        limit_states: FormulaLike | BlackBox | Mapping[str, FormulaLike] | None = None,
         *,
         correlation: Any = None,
         constants: Mapping[str, Any] | None = None,
@@ -57,6 +67,7 @@ class Problem:
         define: Mapping[str, Any] | None = None,
         system: str | None = None,
         optimize: Mapping[str, Any] | None = None,
+        solver: BlackBox | Mapping[str, Any] | None = None,
         title: str = "",
     ) -> None:
         if not isinstance(title, str):
@@ -68,9 +79,14 @@ class Problem:
             raise InputError("variables: a problem needs at least one variable.")
         self._constants = self._read_table("constants", constants, number)
         self._design: dict[str, DesignVariable] = self._read_table("design", design, read_design_variable)
+        definitions = self._read_table("define", define, lambda value: value)
+        self._run_options = RunOptions()
+        self._external = self._read_external(limit_states, solver)
         self._stated = self._read_formulas(
-            self._read_table("define", define, lambda value: value), limit_states, system
+            definitions, None if isinstance(limit_states, BlackBox) else limit_states, system
         )
+        if self._external:
+            self._check_external(self._external)
         self._lay_out(correlation)
         with located("optimize"):
             self._goal = {} if optimize is None else formulas.keyed(optimize, optional=None)
@@ -96,14 +112,11 @@ class Problem:
     @in_float64
     def with_values(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Problem":
         """A copy with other constants or design values. It shares this problem's compiled code."""
-        copy = object.__new__(type(self))
-        vars(copy).update(
-            vars(self), _constants=dict(self._constants), _design=dict(self._design), _prepared=None
-        )
+        copy = self._copy(_constants=dict(self._constants), _design=dict(self._design), _prepared=None)
         current = self.values
         for written, stated in {**(values or {}), **named}.items():
             name = normal_name(written)
-            if self._table_of.get(name) in ("variables", "define"):
+            if self._table_of.get(name) in ("variables", "define", "solver"):
                 raise InputError(
                     f"{name} is in [{self._table_of[name]}]; only a constant or design value can be set."
                 )
@@ -118,6 +131,46 @@ class Problem:
             else:
                 copy._constants[name] = value
         copy._check_values()
+        return copy
+
+    def with_runner(
+        self,
+        *,
+        executor: Executor | None = None,
+        workers: int | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        retry_failed: bool | None = None,
+    ) -> "Problem":
+        """A copy that says how its black box is run.
+
+        Args:
+            executor: Any `concurrent.futures.Executor`. Threads unless given.
+            workers: Runs at a time, and so the points that a method chooses each round.
+            journal: A file to which each finished run is added at once. A run found there is not repeated.
+            retry_failed: Repeat the journal's failed runs.
+        """
+        if executor is not None and not hasattr(executor, "submit"):
+            raise InputError(f"executor must be a concurrent.futures.Executor, not {shorten(executor)}.")
+        workers = (
+            getattr(executor, "_max_workers", None)
+            if workers is None
+            else options.whole("workers", workers, most=256)
+        )
+        given: dict[str, Any] = {
+            "executor": executor,
+            "workers": workers,
+            "journal": journal and Path(journal),
+            "retry_failed": retry_failed,
+        }
+        return self._copy(
+            _run_options=dataclasses.replace(
+                self._run_options, **{k: v for k, v in given.items() if v is not None}
+            )
+        )
+
+    def _copy(self, **changes: Any) -> "Problem":
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
         return copy
 
     def __repr__(self) -> str:
@@ -142,6 +195,60 @@ class Problem:
                     )
                 self._table_of[name], entries[name] = table, read(value)
         return entries
+
+    def _read_external(self, limit_states: Any, solver: Any) -> External | None:
+        if isinstance(limit_states, BlackBox):
+            if solver is not None:
+                raise InputError("solver: the limit state is already a black box. Keep one of the two.")
+            with located("limit state"):
+                return external_of(limit_states, list(self._table_of), gives_margins=True)
+        if solver is None:
+            return None
+        with located("solver"):
+            model = (
+                solver if isinstance(solver, BlackBox | Program) else Program(solver, Path(), allowed=True)
+            )
+            external = external_of(model, list(self._table_of), gives_margins=False)
+        self._read_table("solver", dict.fromkeys(model._outputs), lambda _: None)
+        return external
+
+    def _check_external(self, external: External) -> None:
+        needed = formulas.needed_for(external.names, self._definitions)
+        for name, formula in needed:
+            if not external.gives_margins and set(formula.names) & set(external.model._outputs):
+                raise InputError(f"solver: its input {name} depends on its own output. Break the cycle.")
+        if not external.gives_margins and not self._stated.formulas:
+            raise InputError(
+                'limit_states: there is none. Add one in the outputs of the solver: g = "limit - stress".'
+            )
+
+    def _as_external(self) -> External | None:
+        """For the methods that take any callable: a lone function that cannot be traced is a black box too."""
+        if self._external is None and len(self._stated.formulas) == 1:
+            formula = self._stated.formulas[0][1]
+            try:
+                self._trace()
+            except Untraceable:
+                if not isinstance(formula, formulas.PythonFormula):
+                    raise
+                return External(
+                    BlackBox(formula.function), formula.keywords, formula.names, gives_margins=True
+                )
+        return self._external
+
+    def _with_fitted(self, function: Callable[..., Any], names: tuple[str, ...], data: Any) -> "Problem":
+        """A copy whose limit states are function(data, *values of names). Other data then compile nothing."""
+        formula = formulas.PythonFormula(
+            function, (id(function), 0), (None,) * (len(names) + 1), (DATA, *names)
+        )
+        return self._copy(
+            _external=None,
+            _stated=dataclasses.replace(self._stated, formulas=((UNNAMED, formula),), data=data),
+        )
+
+    def _inputs_model(self) -> Model:
+        """The variables alone."""
+        return self._model(stated=LimitStates((), ((UNNAMED, parse("0")),), None))
 
     def _read_formulas(self, define: dict[str, Any], limit_states: Any, system: Any) -> LimitStates:
         inputs = [name for name in self._table_of if name not in define]
@@ -205,7 +312,7 @@ class Problem:
 
     def _definitions_for(self, expressions: list[tuple[str, Expression]]) -> formulas.Definitions:
         """The definitions that parameters use. None of them may depend on a random variable."""
-        random = set(self._variables)
+        random = {name for name, table in self._table_of.items() if table in ("variables", "solver")}
         for name, formula in self._definitions:
             if not random.isdisjoint(formula.names):
                 random.add(name)
@@ -268,11 +375,20 @@ class Problem:
             raise InputError(
                 'limit_states: there is none. Add one whose margin fails at or below zero: g = "R - S".'
             )
-        return trace(stated, self._layout.signature, dtype)
+        outputs = (
+            tuple((name, ()) for name in self._external.model._outputs)
+            if self._external and stated is self._stated
+            else ()
+        )
+        return trace(stated, (*self._layout.signature, *outputs), dtype)
 
     @in_float64
     def _model(self, dtype: Any = np.float64, stated: LimitStates | None = None) -> Model:
         """With `stated`, the model of other outputs of the same inputs."""
+        if stated is None and self._external:
+            raise InputError(
+                "this method cannot run a black box. Use auto, active, ak-mcs, kernel-is, form or mc."
+            )
         traced, constants = self._trace(dtype, stated)
         require_x64_if_traced(constants)
         prepared = self._prepare()
@@ -281,12 +397,16 @@ class Problem:
         return Model(self._layout, traced, prepared, constants)
 
 
-def model_of(problem: Any, dtype: Any = np.float64) -> Model:
+def checked_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(
             f"expected a Problem, not {shorten(problem)}. Build one, or read a file with reljax.load."
         )
-    return problem._model(dtype)
+    return problem
+
+
+def model_of(problem: Any, dtype: Any = np.float64) -> Model:
+    return checked_problem(problem)._model(dtype)
 
 
 def concrete_model(problem: Any, dtype: Any = np.float64) -> Model:

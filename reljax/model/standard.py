@@ -227,7 +227,10 @@ def _rolled(layout: Layout, traced: Traced) -> Rolled:
             places[variable.name] = Place(block, slice(row, row + size) if variable.shape else row)
             row += size
     whole = (Place(block, None) for block in itertools.count(len(layout.groups)))
-    constants = [next(whole) for _ in traced.jaxpr.constvars]
+    constants = [
+        next(whole)
+        for _ in range(len(traced.jaxpr.constvars) + len(traced.jaxpr.invars) - len(traced.arguments))
+    ]
     places.update((name, next(whole)) for name, _ in layout.values)
     return Rolled(traced.jaxpr, [*constants, *(places[name] for name in traced.arguments)])
 

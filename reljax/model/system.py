@@ -1,6 +1,7 @@
 """How limit states combine. A system's margin is the least over "or" and the greatest over "and"."""
 
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +32,12 @@ def read_system(stated: str | None, names: Collection[str]) -> Node:
     return tree
 
 
+def rows_by_name(names: Sequence[str], only: str | None) -> dict[str, int]:
+    if only is not None and only not in names:
+        raise unknown("limit state", only, names)
+    return {name: row for row, name in enumerate(names) if only in (None, name)}
+
+
 def _check(node: Node, names: Collection[str]) -> None:
     if node.kind == "name" and node.value not in names:
         raise unknown("limit state", node.value, [*names, *_WORDS])
@@ -42,17 +49,17 @@ def _check(node: Node, names: Collection[str]) -> None:
         _check(operand, names)
 
 
-def system_margin(node: Node, names: Sequence[str], margins: Margins) -> Array:
-    """At or below zero exactly where the system fails. NaN in any part makes it NaN."""
+def system_margin(node: Node, names: Sequence[str], margins: Any, xp: Any = jnp) -> Any:
+    """At or below zero exactly where the system fails. NaN in any part makes it NaN. `xp` is jax.numpy or numpy."""
     if node.kind == "name":
         return margins[names.index(node.value)]
     if node.kind == "not":  # a margin of exactly zero has failed, so its negation has not
-        inner = system_margin(node.operands[0], names, margins)
-        return jnp.where(inner == 0, jnp.finfo(inner.dtype).tiny, -inner)
+        inner = system_margin(node.operands[0], names, margins, xp)
+        return xp.where(inner == 0, xp.finfo(inner.dtype).tiny, -inner)
     operands, parts = node.operands, []
     rows = [names.index(operand.value) for operand in operands if operand.kind == "name"]
-    if len(rows) > MOST_UNROLLED:
+    if len(rows) > MOST_UNROLLED and xp is jnp:
         parts.append(extreme("min" if node.kind == "or" else "max", jnp.asarray(margins)[np.array(rows)], 0))
         operands = tuple(operand for operand in operands if operand.kind != "name")
-    parts += [system_margin(operand, names, margins) for operand in operands]
-    return pairwise(jnp.minimum if node.kind == "or" else jnp.maximum, parts)
+    parts += [system_margin(operand, names, margins, xp) for operand in operands]
+    return pairwise(xp.minimum if node.kind == "or" else xp.maximum, parts)

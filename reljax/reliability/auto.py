@@ -1,6 +1,7 @@
 """The method for those who name none: count failures where that is affordable, and cross-check where not."""
 
 import dataclasses
+from typing import Any
 
 from scipy import special
 
@@ -8,10 +9,12 @@ from reljax import options
 from reljax.engine import philox
 from reljax.engine.precision import in_float64
 from reljax.engine.sequences import REPLICATES, Independent
-from reljax.model.problem import Problem, concrete_model
+from reljax.errors import InputError
+from reljax.model.problem import Problem, checked_problem, concrete_model
 from reljax.model.standard import Model
 from reljax.reliability.counting import Counting
 from reljax.reliability.failures import most_kept
+from reljax.reliability.learning.active import active
 from reljax.reliability.monte_carlo import counted_result
 from reljax.reliability.rare import importance, proposal, subset
 from reljax.reliability.rare.splitting import Splitting
@@ -33,6 +36,7 @@ def analyze(
     cov: float | None = None,
     samples: float | None = None,
     time_limit: float | None = None,
+    max_calls: int | None = None,
     sensitivities: bool = False,
     seed: int = 0,
     progress: bool = True,
@@ -40,8 +44,22 @@ def analyze(
     """The failure probability, by whichever method can be trusted for it. `reason` says which and why.
 
     The target `cov` is 0.02 unless given. `samples` alone is the size of the final run. The other options
-    are those of `monte_carlo`.
+    are those of `monte_carlo`. A black box goes to `active`, with a budget of `max_calls`.
     """
+    if checked_problem(problem)._external:
+        if samples or time_limit or sensitivities:
+            raise InputError(
+                "a black box takes a budget in max_calls, and no samples, time limit or sensitivities."
+            )
+        given: dict[str, Any] = {
+            key: value for key, value in {"cov": cov, "max_calls": max_calls}.items() if value is not None
+        }
+        reason = "The model is a black box, so a surrogate learnt its failure boundary from as few runs as it could."
+        return dataclasses.replace(active(problem, seed=seed, progress=progress, **given), reason=reason)
+    if max_calls is not None:
+        raise InputError(
+            "max_calls is the budget of a black box. For this problem give samples, or use --method active."
+        )
     model = concrete_model(problem)
     stop = read_stop(samples, DEFAULT_COV if cov is None and samples is None else cov, time_limit, 2**47)
     record = Record("mc", options.seed_of(seed), problem.title, stop.time_limit)

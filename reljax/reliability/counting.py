@@ -71,7 +71,7 @@ def _count_kernel(arguments: tuple[Model, Sampler], chunk: Chunk) -> tuple[Array
 
 
 @jax.jit
-def _points_at(model: Model, sampler: Sampler, index: Array) -> Array:
+def points_at(model: Model, sampler: Sampler, index: Array) -> Array:
     return standard_normal(draw(model, sampler, chunk_at(index))())
 
 
@@ -151,7 +151,7 @@ class Counting:
         return intervals.binomial(int(counts.sum()), self.samples)
 
     def _points(self, index: np.ndarray) -> np.ndarray:
-        return redraw(lambda batch: _points_at(*self._arguments, batch), index).T
+        return redraw(lambda batch: points_at(*self._arguments, batch), index).T
 
     def failures(self) -> Failures | None:
         index = self.tally.first_failures

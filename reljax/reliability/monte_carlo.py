@@ -8,8 +8,11 @@ import numpy as np
 from reljax import options
 from reljax.engine import philox, sequences
 from reljax.engine.precision import in_float64
-from reljax.model.problem import Problem, concrete_model, model_of
+from reljax.errors import InputError
+from reljax.model.external.true_model import TrueModel
+from reljax.model.problem import Problem, checked_problem, concrete_model, model_of
 from reljax.reliability.counting import Counting
+from reljax.reliability.direct_runs import counted_runs
 from reljax.reliability.failures import most_kept
 from reljax.reliability.reporting import sampled_result
 from reljax.reliability.stopping import Stop, read_stop, sample_until
@@ -66,6 +69,13 @@ def monte_carlo(
     threads = None if threads is None else options.whole("threads", threads, most=1024)
     chunk_size = None if chunk_size is None else options.whole("chunk_size", chunk_size, most=1 << 22)
     record = Record(method, seed)
+    if checked_problem(problem)._external:
+        if samples is None or cov or time_limit or sensitivities:
+            raise InputError(
+                "Monte Carlo runs a black box once a sample, so give samples, and no other stop. Or use --method active."
+            )
+        truth, record.title = TrueModel(problem, options.whole("samples", samples, most=10**7)), problem.title
+        return counted_runs(truth, SAMPLERS[method](seed, truth.dimension, truth.most_calls), record)
     model = concrete_model(problem, dtype)
     stop = read_stop(samples, cov, time_limit, _BUDGET_DRAWS // max(model.dimension, 4))
     record.title, record.time_limit = problem.title, stop.time_limit

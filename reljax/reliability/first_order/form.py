@@ -10,9 +10,12 @@ from scipy import special
 from reljax import options
 from reljax.engine.gaussian import tails_of
 from reljax.engine.precision import in_float64, is_traced
-from reljax.errors import InputError, unknown
-from reljax.model.problem import Problem, model_of
+from reljax.errors import InputError
+from reljax.model.external.true_model import TrueModel
+from reljax.model.problem import Problem, checked_problem, model_of
 from reljax.model.standard import Model
+from reljax.model.system import rows_by_name
+from reljax.reliability.direct_runs import differenced_form
 from reljax.reliability.first_order import geometry, linear_system
 from reljax.reliability.first_order.design_points import (
     MOST_CALLS,
@@ -65,6 +68,7 @@ def form(
     starts: int = STARTS,
     max_calls: int = MOST_CALLS,
     check: bool = True,
+    step: float = 0.1,
     seed: int = 0,
 ) -> FirstOrderResult:
     """β from the nearest point of failure in standard normal space, by HL-RF with exact gradients.
@@ -77,13 +81,20 @@ def form(
         limit_state: Analyse this one alone.
         line_search: False takes the plain HL-RF step.
         starts: Searches run at once. The first starts beside the origin.
-        max_calls: For each search.
+        max_calls: For each search; on a black box, for all together.
         check: Compare with a short importance sampling run, which `checks` reports.
+        step: Of the differences that stand in for gradients on a black box, in standard deviations.
         seed: Of the starts and the check.
     """
     record, search = Record("form", options.seed_of(seed)), read_search(starts, max_calls, line_search)
+    record.title = checked_problem(problem).title
+    if problem._external:
+        truth = TrueModel(problem, search.most_calls)
+        return differenced_form(
+            truth, limit_state, options.positive("step", step), search.line_search, record
+        )
     model = model_of(problem)
-    record.title, rows = problem.title, rows_of(model, limit_state)
+    rows = rows_of(model, limit_state)
     if is_traced((model, jax.numpy.zeros(()) + 0)):
         return _traced(model, rows, search, record)
     modes = [find_mode(model, row, search, record) for row in rows.items()]
@@ -109,12 +120,8 @@ def read_search(starts: Any, max_calls: Any, line_search: bool) -> Search:
 
 def rows_of(model: Model, limit_state: str | None) -> dict[str, int]:
     names = model.limit_states.names
-    if limit_state is None:
-        lone = len(names) == 1
-        return {name: SYSTEM if lone else row for row, name in enumerate(names)}
-    if limit_state not in names:
-        raise unknown("limit state", limit_state, names)
-    return {limit_state: names.index(limit_state)}
+    rows = rows_by_name(names, limit_state)
+    return {names[0]: SYSTEM} if len(names) == 1 and limit_state is None else rows
 
 
 def only_row(rows: dict[str, int], why: str) -> int:

@@ -50,7 +50,12 @@ class _State(NamedTuple):
 
 
 def _iterate(
-    margin: Margin, start: Array, most_calls: Array | int, trial: Callable, advance: Callable
+    margin: Margin,
+    start: Array,
+    most_calls: Array | int,
+    trial: Callable,
+    advance: Callable,
+    differentiate: Callable = value_and_gradient,
 ) -> Found:
     """`trial(state)` is the next point to try. `advance(state, point)` says whether to take it, and the state then."""
     nowhere = Found(start, jnp.array(jnp.nan), jnp.zeros_like(start), jnp.array(False), jnp.array(0))
@@ -58,7 +63,7 @@ def _iterate(
 
     def step(state: _State) -> _State:
         u = trial(state)
-        point = Found(u, *value_and_gradient(margin, u), state.at.converged, state.at.calls + 1)
+        point = Found(u, *differentiate(margin, u), state.at.converged, state.at.calls + 1)
         slope, is_first = norm(point.gradient), state.at.calls == 0
         better, moved = advance(state, point)
         usable = jnp.isfinite(point.g) & jnp.isfinite(slope) & (slope > 0)
@@ -74,7 +79,14 @@ def _iterate(
     return lax.while_loop(searching, step, first).at
 
 
-def hlrf(margin: Margin, start: Array, most_calls: Array | int, line_search: bool = True) -> Found:
+def hlrf(
+    margin: Margin,
+    start: Array,
+    most_calls: Array | int,
+    line_search: bool = True,
+    differentiate: Callable = value_and_gradient,
+    tolerance: float = TOLERANCE,
+) -> Found:
     """The point of g = 0 nearest the origin (Hasofer and Lind; Rackwitz and Fiessler).
 
     The plain step goes to the nearest point of the tangent plane: u' = ((∇g·u - g)/|∇g|²) ∇g. With the line
@@ -98,7 +110,7 @@ def hlrf(margin: Margin, start: Array, most_calls: Array | int, line_search: boo
         multiplier = (distance - normal @ solved_u) / (normal @ solved_normal)
         direction = -solved_u - multiplier * solved_normal
         size = jnp.maximum(norm(u), 1.0)
-        converged = (jnp.abs(distance) < TOLERANCE) & (norm(u - (normal @ u) * normal) < TOLERANCE * size)
+        converged = (jnp.abs(distance) < tolerance) & (norm(u - (normal @ u) * normal) < tolerance * size)
         length = jnp.minimum(1.0, (6 + size) / norm(direction)) if line_search else jnp.array(1.0)
         return better, _State(
             point._replace(converged=converged),
@@ -109,7 +121,12 @@ def hlrf(margin: Margin, start: Array, most_calls: Array | int, line_search: boo
         )
 
     return _iterate(
-        margin, start, most_calls, lambda state: state.at.u + state.length * state.direction, advance
+        margin,
+        start,
+        most_calls,
+        lambda state: state.at.u + state.length * state.direction,
+        advance,
+        differentiate,
     )
 
 

@@ -227,6 +227,21 @@ class Solver:
             program, x, state, scales=constraints, weights=objectives, multipliers=0 * constraints
         )
 
+    def descend(self, program: Program, x: np.ndarray, tolerance: float, most_steps: int) -> np.ndarray:
+        """The best end of one round, for a single well-scaled objective with no constraints."""
+        none, one = np.zeros((self.lanes, 0)), np.ones((self.lanes, 1))
+        point = self._run(
+            program,
+            x,
+            (),
+            scales=none,
+            weights=one,
+            multipliers=none,
+            tolerance=tolerance,
+            most_steps=most_steps,
+        )
+        return point.x[np.argmin(np.nan_to_num(point.merit, nan=np.inf))]
+
     def _scales(self, program: Program, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Each output's change over a short step, per unit step. Unlike a gradient it stays above zero at an optimum."""
         steps = _PROBE * np.concatenate([self._probes, -self._probes])

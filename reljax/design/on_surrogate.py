@@ -1,0 +1,153 @@
+"""Design with a black box: one surrogate over the design and the random variables, refined at each optimum."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from reljax.design.task import box_of, named_design
+from reljax.engine.loop import redraw
+from reljax.errors import InputError
+from reljax.model import formulas
+from reljax.model.external.true_model import OutOfCalls, TrueModel
+from reljax.model.goal import Goal
+from reljax.model.problem import Problem
+from reljax.model.standard import Model
+from reljax.reliability.learning import rules, study
+from reljax.reliability.learning.active import on_surrogate
+from reljax.reliability.learning.populations import Adaptive
+from reljax.reliability.learning.surrogate import ROBUST, Surrogate
+from reljax.results.design import DesignResult, Verified
+from reljax.results.record import Record
+from reljax.surrogates.designs import space_filling
+
+_TOLERANCE = 0.03  # of pf, which is 0.01 in β
+_RUNS_PER_VISIT = 3
+
+
+@jax.jit
+def _inputs(model: Model, u: Array) -> Array:
+    return jnp.concatenate(model.inputs(u))
+
+
+def optimize_black_box(
+    problem: Problem, goal: Goal, record: Record, most_calls: int, solve: Callable[[Problem], DesignResult]
+) -> DesignResult:
+    truth, box, rng = TrueModel(problem, most_calls), box_of(problem), np.random.default_rng(record.seed)
+    direct = _design_values_used(problem, goal)
+    if not np.isfinite(box.upper - box.lower).all():
+        raise InputError("design: a surrogate needs a lower and an upper bound on every design value.")
+
+    def features(u: np.ndarray) -> np.ndarray:
+        x = redraw(lambda index: _inputs(truth.model, u[index].T), np.arange(len(u)))[
+            truth.model.layout.row_of_declared
+        ]
+        fixed = np.concatenate([np.zeros(0), *(np.ravel(truth.problem.values[name]) for name in direct)])
+        return np.hstack([x.T, np.tile(fixed, (len(u), 1))])
+
+    surrogate, size = Surrogate(truth, ROBUST, features), len(box.slots)
+    count = 4 * features(np.zeros((1, truth.dimension))).shape[1] + 4
+    if most_calls < count:
+        raise InputError(f"max_calls must be at least {count} to fit a surrogate, not {most_calls}.")
+    for row in space_filling(count, size + truth.dimension, rng):
+        truth.move_to(
+            problem.with_values(named_design(problem, np.clip(box.values(row[:size]), box.lower, box.upper)))
+        )
+        surrogate.run(1.5 * special.ndtri(row[None, size:]))
+    populations: dict[str, Adaptive] = {}
+    current, settled = problem, 0
+    while True:
+        surrogate.fit()
+        result = solve(on_surrogate(current, surrogate, (*problem.variables, *direct)))
+        current = problem.with_values(result.design)
+        truth.move_to(current)
+        looks = {}
+        for name, check in _targets(result).items():
+            surrogate.focus = truth.names.index(name) if name in truth.names else -1
+            candidates = populations.setdefault(name, Adaptive(truth.dimension, rng)).candidates(
+                surrogate, False
+            )
+            floor = float(special.ndtr(-check.target)) if check.target is not None else 0.0
+            looks[name] = (
+                surrogate.focus,
+                candidates,
+                rules.surrogate_error(candidates, floor),
+                check.active or check.target is None,
+            )
+        # A settled optimum is put to the test once more, with a run where each active constraint is in most doubt.
+        settled = settled + 1 if all(error <= _TOLERANCE for _, _, error, _ in looks.values()) else 0
+        if settled == 2:
+            break
+        try:
+            for surrogate.focus, candidates, error, is_active in looks.values():
+                if error > _TOLERANCE or (settled and is_active):
+                    surrogate.run(
+                        rules.RULES["reduction"](
+                            surrogate, candidates, max(truth.workers, 1 if settled else _RUNS_PER_VISIT)
+                        )
+                    )
+        except OutOfCalls:
+            if not settled:
+                record.flag(
+                    "out_of_calls",
+                    f"The budget of {most_calls} calls ran out before the surrogate settled. Allow more.",
+                )
+            break
+    study.failed_runs(truth, record, "The surrogate knows nothing of their neighbourhoods.")
+    record.warn(
+        "The check is by sampling the surrogate. Its intervals include the surrogate's own uncertainty."
+    )
+
+    def widened(name: str, check: Any) -> Any:
+        if name not in looks or not looks[name][1].probability() or not check.pf:
+            return check
+        return dataclasses.replace(check, **vars(study.learnt_estimate(looks[name][1], check)))
+
+    return dataclasses.replace(
+        result,
+        status=result.status if record.status == "ok" else record.status,
+        warnings=(*result.warnings, *record.warnings),
+        seconds=record.seconds,
+        limit_states={name: widened(name, check) for name, check in result.limit_states.items()},
+        system=widened("system", result.system),
+        calls=truth.calls,
+    )
+
+
+def _targets(result: DesignResult) -> Mapping[str, Verified]:
+    named = {name: check for name, check in result.limit_states.items() if check.target is not None}
+    return named if result.system is None else {**named, "system": result.system}
+
+
+def _design_values_used(problem: Problem, goal: Goal) -> tuple[str, ...]:
+    """Those that reach a margin other than through a distribution."""
+    external, stated = problem._as_external(), problem._stated
+    assert external
+
+    def reach(names: list[str]) -> set[str]:
+        return {
+            *names,
+            *(
+                name
+                for _, formula in formulas.needed_for(names, stated.definitions)
+                for name in formula.names
+            ),
+        }
+
+    costs = [
+        name
+        for formula in (goal.objective, *(f for _, f in goal.constraints))
+        if formula
+        for name in formula.names
+    ]
+    for name in reach(costs).intersection(external.model._outputs):
+        raise InputError(
+            f"optimize: {name} comes from the solver, which only limit states may use. Write the cost as a formula."
+        )
+    used = reach([*external.names, *(name for _, formula in stated.formulas for name in formula.names)])
+    return tuple(name for name in problem._design if name in used)

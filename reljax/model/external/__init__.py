@@ -1,0 +1,1 @@
+"""Models that JAX cannot trace: Python callables and external programs, and the record of their runs."""

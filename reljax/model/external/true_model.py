@@ -1,0 +1,163 @@
+"""A problem's margins at a few points, each one counted, whether JAX or a black box computes them."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from reljax.errors import InputError, located
+from reljax.expressions.evaluate import as_number
+from reljax.model import formulas
+from reljax.model.external.runner import Runner
+from reljax.model.limit_states import named_margins
+from reljax.model.problem import Problem
+from reljax.model.standard import Model
+from reljax.model.system import read_system, system_margin
+
+
+class OutOfCalls(Exception):
+    """The call budget is spent."""
+
+
+@jax.jit
+def _inputs(model: Model, u: Array) -> Array:
+    return jnp.concatenate(model.inputs(u[:, None]))[:, 0]
+
+
+@jax.jit
+def _standard(model: Model, x: Array) -> Array:
+    pairs = zip(model.prepared.marginals, model.layout.by_group(x[:, None]), strict=True)
+    return model.decorrelate(jnp.concatenate([marginal.to_normal(rows) for marginal, rows in pairs]))[0][:, 0]
+
+
+@jax.jit
+def _margins(model: Model, u: Array) -> Array:
+    return model.margins(u[:, None])[:, 0]
+
+
+class TrueModel:
+    """`calls` counts every point that the study has used, run now or found in the journal."""
+
+    def __init__(self, problem: Problem, most_calls: int) -> None:
+        self._external = problem._as_external()
+        self._runner = Runner(self._external, problem._run_options) if self._external else None
+        self.workers = problem._run_options.workers
+        self.most_calls, self.calls = most_calls, 0
+        self.names: tuple[str, ...] = ()
+        self.failures: list[tuple[dict[str, float], str]] = []  # each failed run's variables, and why
+        self.move_to(problem)
+
+    def move_to(self, problem: Problem) -> None:
+        """The same model at other design values."""
+        self.problem = problem
+        self.model = problem._inputs_model() if self._external else problem._model()
+        self.dimension = self.model.dimension
+
+    @property
+    def reused(self) -> int:
+        return self.calls - self._runner.new_runs if self._runner else 0
+
+    def inputs(self, u: np.ndarray) -> np.ndarray:
+        """The variables' values, in the order of u."""
+        return np.asarray(_inputs(self.model, u))
+
+    def standard(self, point: Mapping[str, Any]) -> np.ndarray:
+        """The u of a point given by variable."""
+        layout = self.model.layout
+        for variable in layout.variables:
+            if np.shape(point.get(variable.name, [[]])) != variable.shape:
+                raise InputError(f"the point needs a value for {variable.name}.")
+        x = np.concatenate([np.ravel(point[variable.name]) for variable in layout.variables]).astype(float)
+        return np.asarray(_standard(self.model, x[layout.declared_of_row]))
+
+    def combine(self, margins: np.ndarray) -> np.ndarray:
+        """The system's margin from (limit states, ...)."""
+        with located("system.failure"):
+            return system_margin(
+                read_system(self.problem._stated.system, self.names), self.names, margins, np
+            )
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """(points, limit states), NaN where a run failed."""
+        if self.calls + len(u) > self.most_calls:
+            raise OutOfCalls
+        self.calls += len(u)
+        if self._runner is None:
+            self.names = self.model.limit_states.names
+            return self._noted(
+                u,
+                [
+                    (dict(zip(self.names, np.asarray(_margins(self.model, row)), strict=True)), "")
+                    for row in u
+                ],
+            )
+        return self._noted(
+            u, [self._margins_of(entry) for entry in self._runner.run([self._job(row) for row in u])]
+        )
+
+    def recall(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """If the points `u` need new runs, first the journal's other runs of this problem: their u and margins.
+
+        A resumed study normally asks for the same points again. After a new seed or other options, it does not.
+        """
+        if self._runner is None or all(self._runner.knows(self._job(row)["inputs"]) for row in u):
+            return None
+        values, found = _plain(self.problem.values), []
+        for entry in self._runner.take_unused():
+            if all(entry["point"].get(name) == value for name, value in values.items()):
+                with contextlib.suppress(InputError):  # a run with other variables
+                    found.append((self.standard(entry["point"]), entry))
+        found = [(row, entry) for row, entry in found if np.abs(row).max() < 10]
+        if not found:
+            return None
+        self.calls, self.most_calls = self.calls + len(found), self.most_calls + len(found)
+        points = np.array([row for row, _ in found])
+        return points, self._noted(points, [self._margins_of(entry) for _, entry in found])
+
+    def _job(self, u: np.ndarray) -> dict[str, Any]:
+        assert self._external
+        layout, point = self.model.layout, dict(self.problem.values)
+        declared, start = self.inputs(u)[layout.row_of_declared], 0
+        for variable in layout.variables:
+            size = math.prod(variable.shape)
+            point[variable.name], start = declared[start : start + size].reshape(variable.shape), start + size
+        known = formulas.with_definitions(
+            formulas.needed_for(self._external.names, self.problem._stated.definitions), point
+        )
+        return {
+            "inputs": _plain({name: as_number(known[name]) for name in self._external.names}),
+            "point": _plain(point),
+        }
+
+    def _margins_of(self, entry: dict[str, Any]) -> tuple[Mapping[str, Any], str]:
+        assert self._external
+        if "error" in entry or self._external.gives_margins:
+            return entry.get("outputs", {}), entry.get("error", "")
+        stated = self.problem._stated
+        values = {name: jnp.asarray(value) for name, value in {**entry["point"], **entry["outputs"]}.items()}
+        return named_margins(stated, values), ""
+
+    def _noted(self, u: np.ndarray, results: list[tuple[Mapping[str, Any], str]]) -> np.ndarray:
+        self.names = self.names or next((tuple(margins) for margins, _ in results if margins), ())
+        if not self.names:
+            raise InputError(
+                f"the model failed at every one of its first {len(u)} points. The first said: {results[0][1]}"
+            )
+        table = np.array(
+            [[float(margins.get(name, math.nan)) for name in self.names] for margins, _ in results]
+        )
+        for i in np.flatnonzero(~np.isfinite(table).all(axis=1)):
+            self.failures.append(
+                (self.model.layout.by_name(self.inputs(u[i])), results[i][1] or "a margin is not finite")
+            )
+            table[i] = math.nan
+        return table
+
+
+def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(value, float).tolist() for name, value in values.items()}

@@ -1,0 +1,119 @@
+"""Active learning with a stop on the error of pf, and AK-MCS."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from reljax import options
+from reljax.engine.precision import in_float64
+from reljax.model.distributions.families import Normal
+from reljax.model.problem import Problem
+from reljax.reliability.learning import populations, rules, study
+from reljax.reliability.learning.surrogate import PUBLISHED, ROBUST, Surrogate
+from reljax.results.probability import ReliabilityResult
+from reljax.surrogates.designs import space_filling
+
+
+def first_design(dimension: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The origin, and points in well-spread directions out where failure usually lies."""
+    directions = special.ndtri(space_filling(count - 1, dimension, rng))
+    if dimension == 2:
+        angles = rng.uniform(0, 2 * np.pi) + 2 * np.pi * np.arange(count - 1) / (count - 1)
+        directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    radii = np.resize([4.5, 3.5], count - 1) if dimension > 1 else 2.5 * np.abs(directions[:, 0]) + 0.5
+    lengths = np.maximum(np.linalg.norm(directions, axis=1), 1e-9)
+    return np.vstack([np.zeros(dimension), directions * (radii / lengths)[:, None]])
+
+
+@in_float64
+def active(
+    problem: Problem,
+    *,
+    tolerance: float = 0.05,
+    max_calls: int = study.MOST_CALLS,
+    learning: str = "reduction",
+    initial: int | None = None,
+    estimator: Callable[..., ReliabilityResult] | None = None,
+    cov: float = 0.01,
+    seed: int = 0,
+    progress: bool = True,
+) -> ReliabilityResult:
+    """The failure probability of an expensive model in few runs, from a kriging surrogate that learns where it matters.
+
+    Args:
+        tolerance: Stop once the surrogate leaves pf uncertain by no more than this share, at 95%.
+        max_calls: The budget of model runs.
+        learning: "reduction" (of the misjudged probability), "u" or "eff".
+        initial: Runs in the first design.
+        estimator: A method such as `subset_simulation` for the last estimate on the surrogate. Adaptive
+            importance sampling unless given.
+        cov: The target of sampling on the surrogate.
+    """
+    tolerance, cov = options.fraction("tolerance", tolerance), options.fraction("cov", cov)
+    rule = rules.RULES[options.choice("learning rule", learning, rules.RULES)]
+    record, truth = study.begin("active", problem, seed, max_calls, 5)
+    rng, surrogate = np.random.default_rng(record.seed), Surrogate(truth, ROBUST)
+    count = max(2 * truth.dimension + 1, 9) if initial is None else options.whole("initial", initial, 3, 4000)
+    study.run_or_recall(surrogate, first_design(truth.dimension, min(count, truth.most_calls), rng))
+    surrogate.fit()
+    population = populations.Adaptive(truth.dimension, rng)
+    candidates = study.learn(
+        surrogate, population, rule, rules.error_below(tolerance), record, cov, progress, confirmations=1
+    )
+    sampled = None
+    if estimator is not None and record.status != "interrupted" and not truth.failures:
+        standard = Problem({"u": Normal(mean=0, std=1, size=truth.dimension)}, system=problem._stated.system)
+        sampled = estimator(on_surrogate(standard, surrogate, ("u",)), seed=seed)
+        if sampled.status != "ok":
+            record.flag(sampled.status, f"On the surrogate: {sampled.warnings[-1]}")
+    return study.learnt_result(surrogate, candidates, record, cov, sampled)
+
+
+def _mean_margins(processes: dict[str, Any], *inputs: Array) -> dict[str, Array]:
+    x = jnp.concatenate([jnp.ravel(value) for value in inputs])[None]
+    return {name.partition(" ")[2]: process.mean(x)[0] for name, process in processes.items()}
+
+
+def on_surrogate(problem: Problem, surrogate: Surrogate, names: tuple[str, ...]) -> Problem:
+    """The problem with kriging means for its limit states. `names`, joined, are the kriging's inputs."""
+    # JAX sorts a dict's keys, so a number in front keeps the limit states in order.
+    keys = [f"{i:05} {name}" for i, name in enumerate(surrogate.truth.names)]
+    return problem._with_fitted(
+        _mean_margins, names, dict(zip(keys, (m._process for m in surrogate.models), strict=True))
+    )
+
+
+@in_float64
+def ak_mcs(
+    problem: Problem,
+    *,
+    learning: str = "u",
+    samples: float = 100_000,
+    cov: float = 0.05,
+    initial: int = 12,
+    max_calls: int = study.MOST_CALLS,
+    seed: int = 0,
+    progress: bool = True,
+) -> ReliabilityResult:
+    """AK-MCS (Echard, Gayton and Lemaire 2011): kriging learns the sign of every point of a Monte Carlo population.
+
+    `learning` is "u" or "eff". The population starts at `samples` and grows until its c.o.v. is `cov`.
+    """
+    learning, cov = options.choice("learning rule", learning, ("u", "eff")), options.fraction("cov", cov)
+    record, truth = study.begin(
+        "ak-mcs", problem, seed, max_calls, options.whole("initial", initial, 3, 4000)
+    )
+    rng, surrogate = np.random.default_rng(record.seed), Surrogate(truth, PUBLISHED)
+    # The paper starts from random samples, and can then stop before it has seen any failure.
+    study.run_or_recall(surrogate, first_design(truth.dimension, max(initial, truth.dimension + 2), rng))
+    surrogate.fit()
+    population = populations.MonteCarlo(
+        truth.dimension, options.whole("samples", samples, 100, 4 * 10**6), rng
+    )
+    stop = rules.all_signs_known if learning == "u" else rules.nothing_feasible
+    candidates = study.learn(surrogate, population, rules.RULES[learning], stop, record, cov, progress)
+    return study.learnt_result(surrogate, candidates, record, cov)

@@ -1,0 +1,184 @@
+"""Kriging with Markov-chain kernel importance sampling (Lee and Kim 2017)."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+from reljax import options
+from reljax.engine.precision import in_float64
+from reljax.errors import InputError
+from reljax.model.external.true_model import OutOfCalls
+from reljax.model.problem import Problem, checked_problem
+from reljax.reliability.learning import rules, study
+from reljax.reliability.learning.active import first_design
+from reljax.reliability.learning.populations import Fixed, MonteCarlo
+from reljax.reliability.learning.surrogate import PUBLISHED, Surrogate
+from reljax.results.probability import ReliabilityResult
+
+_FIRST_POPULATION = 20_000
+
+
+def log_width_factors(points: np.ndarray) -> np.ndarray:
+    """Eq. 7, with one base for log and power. The product of eq. 6 underflows from about 70 points."""
+    log_density = -0.5 * np.sum(points**2, axis=1)
+    return 0.5 * (log_density.mean() - log_density)
+
+
+class Kernels(Fixed):
+    """Eqs. 4 and 5: a Gaussian at each chain point, of covariance S w² λ²."""
+
+    def __init__(
+        self, points: np.ndarray, rng: np.random.Generator, trim: bool, single: bool, fitted_covariance: bool
+    ) -> None:
+        self._rng, self._single, dimension = rng, single, points.shape[1]
+        covariance = (
+            np.atleast_2d(np.cov(points.T)) + 1e-4 * np.eye(dimension)
+            if fitted_covariance
+            else np.eye(dimension)
+        )
+        self._factor = np.linalg.cholesky(covariance)
+        self._centres, self._log_widths = points, log_width_factors(points).clip(-1.5, 1.5)
+        windows = np.log(np.geomspace(0.1 if fitted_covariance else 0.7, 3, 25))
+        self._log_widths = (
+            self._log_widths + windows[np.argmin([self._held_out_weight(window) for window in windows])]
+        )
+        if trim:  # only kernels within μ + σ of the origin are sampled
+            distance = np.linalg.norm(points, axis=1)
+            near = distance <= distance.mean() + distance.std()
+            self._centres, self._log_widths = points[near], self._log_widths[near]
+        super().__init__(dimension + len(points) // 8, _FIRST_POPULATION)
+
+    def _log_ratios(self, u: np.ndarray, log_widths: np.ndarray) -> np.ndarray:
+        """log(K_i/φ) as (points, kernels)."""
+        a, b = (np.linalg.solve(self._factor, v.T).T for v in (u, self._centres))
+        squares = np.sum(a * a, axis=1)[:, None] - 2 * a @ b.T + np.sum(b * b, axis=1)
+        volume = u.shape[1] * log_widths + np.sum(np.log(np.diag(self._factor)))
+        return 0.5 * np.sum(u * u, axis=1)[:, None] - 0.5 * squares * np.exp(-2 * log_widths) - volume
+
+    def _held_out_weight(self, window: float) -> float:
+        """The mean weight at the chain's points, each without its own kernel: the estimator's second moment."""
+        ratios = self._log_ratios(self._centres, self._log_widths + window)
+        same = np.all(self._centres[:, None] == self._centres, axis=2)
+        return float(special.logsumexp(-special.logsumexp(np.where(same, -1e30, ratios), axis=1)))
+
+    def draw(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        count = len(self._centres)
+        kernel = np.arange(-(-size // count) * count) % count  # N from each
+        noise = self._rng.normal(size=(len(kernel), self._centres.shape[1])) @ self._factor.T
+        u = self._centres[kernel] + np.exp(self._log_widths[kernel])[:, None] * noise
+        ratios = self._log_ratios(u, self._log_widths)
+        if self._single:  # eq. 22
+            return u, np.exp(-ratios[np.arange(len(u)), kernel])
+        return u, np.exp(math.log(count) - special.logsumexp(ratios, axis=1))
+
+
+def _fails(surrogate: Surrogate, u: np.ndarray) -> np.ndarray:
+    margins = surrogate.run(u)
+    return ~(surrogate.truth.combine(margins.T) > 0)
+
+
+def _chain_starts(surrogate: Surrogate, chains: int, rng: np.random.Generator) -> np.ndarray:
+    """Failures in different directions, from ever wider rings of runs. Each is then bisected towards the origin."""
+    dimension = surrogate.truth.dimension
+    for widening in (1.0, 1.3, 1.7, 2.2):
+        ring = widening * first_design(dimension, 2 * dimension + 9, rng)[widening > 1 :]
+        found = ring[_fails(surrogate, ring)]
+        if len(found):
+            break
+    else:
+        return found
+    directions = found / np.maximum(np.linalg.norm(found, axis=1, keepdims=True), 1e-9)
+    chosen = [int(np.argmin(np.linalg.norm(found, axis=1)))]
+    while len(chosen) < min(chains, len(found)):
+        chosen.append(int(np.argmin((directions @ directions[chosen].T).max(axis=1))))
+    starts = found[chosen]
+    for share in (0.75, 0.87):
+        starts = np.where(_fails(surrogate, share * starts)[:, None], share * starts, starts)
+    return np.resize(starts, (chains, dimension))
+
+
+def _metropolis(
+    surrogate: Surrogate, starts: np.ndarray, points: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Chains in the failure region with a uniform proposal. A candidate that the density rejects costs no run."""
+    states, visited = starts.copy(), [starts.copy()]
+    half_width = 3 * points ** (-1 / (starts.shape[1] + 4)) * min(1.0, math.sqrt(2 / starts.shape[1]))
+    while len(visited) * len(starts) < points:
+        candidates = states + rng.uniform(-half_width, half_width, states.shape)
+        likely = np.flatnonzero(
+            np.log(rng.uniform(size=len(states))) < 0.5 * np.sum(states**2 - candidates**2, axis=1)
+        )
+        if len(likely):
+            moved = likely[_fails(surrogate, candidates[likely])]
+            states[moved] = candidates[moved]
+        visited.append(states.copy())
+    return np.concatenate(visited)
+
+
+@in_float64
+def kernel_is(
+    problem: Problem,
+    *,
+    points: int = 60,
+    chains: int = 4,
+    start: Mapping[str, float] | None = None,
+    trim: bool = False,
+    weights: str = "mixture",
+    covariance: str = "unit",
+    mean_doubt: float = 0.005,
+    cov: float = 0.02,
+    max_calls: int = study.MOST_CALLS,
+    seed: int = 0,
+    progress: bool = True,
+) -> ReliabilityResult:
+    """Importance sampling from kernels at Markov-chain points, on a kriging model of all the chains' runs.
+
+    As published it is `chains=1, trim=True, weights="kernel", covariance="sample"`, which runs low.
+
+    Args:
+        points: States of all chains together, the paper's M.
+        start: A failing point, by variable. Unless given, rings of runs look for some.
+        trim: Sample only the kernels within μ + σ of the origin.
+        weights: Divide by the whole "mixture", or by each sample's own "kernel" (eq. 22).
+        covariance: Of the kernels: "unit", or the chains' "sample" covariance.
+        mean_doubt: The paper's T, the mean chance of a wrong sign at which learning stops.
+    """
+    single = options.choice("weights", weights, ("mixture", "kernel")) == "kernel"
+    fitted = options.choice("covariance", covariance, ("unit", "sample")) == "sample"
+    points, chains = options.whole("points", points, 4, 2000), options.whole("chains", chains, most=100)
+    cov, stop = (
+        options.fraction("cov", cov),
+        rules.mean_doubt_below(options.fraction("mean_doubt", mean_doubt)),
+    )
+    record, truth = study.begin(
+        "kernel-is", problem, seed, max_calls, 2 * checked_problem(problem)._layout.dimension + 9
+    )
+    rng, surrogate = np.random.default_rng(record.seed), Surrogate(truth, PUBLISHED)
+    population: Fixed = MonteCarlo(truth.dimension, _FIRST_POPULATION, rng)
+    try:
+        starts = (
+            _chain_starts(surrogate, chains, rng)
+            if start is None
+            else np.tile(truth.standard(start), (chains, 1))
+        )
+        if start is not None and not _fails(surrogate, starts[:1])[0]:
+            raise InputError("start: this point does not fail. Give one that does, or leave it out.")
+        if len(starts):
+            population = Kernels(_metropolis(surrogate, starts, points, rng), rng, trim, single, fitted)
+    except OutOfCalls:
+        record.flag(
+            "out_of_calls", f"The budget of {truth.most_calls} calls ran out during the chains. Allow more."
+        )
+    if single or trim or chains == 1:
+        record.warn(
+            "One chain, trimming and single-kernel weights each tend to give too low a pf and too narrow an interval."
+        )
+    surrogate.fit()
+    return study.learnt_result(
+        surrogate,
+        study.learn(surrogate, population, rules.RULES["u"], stop, record, cov, progress),
+        record,
+        cov,
+    )

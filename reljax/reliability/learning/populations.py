@@ -1,0 +1,114 @@
+"""The weighted points on which a surrogate is judged and pf is estimated."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from reljax.reliability.failures import Failures
+from reljax.reliability.learning.rules import Candidates
+from reljax.reliability.learning.surrogate import Prediction, Surrogate
+from reljax.reliability.rare import mixture as mixtures
+
+_MOST_VALUES = 2 * 10**7
+_SHORTLIST = 16_384
+
+
+class Population(Protocol):
+    def candidates(self, surrogate: Surrogate, thorough: bool) -> Candidates:
+        """Between looks that are `thorough`, a population may leave out points that were far from doubt."""
+
+    def grow(self, factor: float) -> bool:
+        """Whether it could."""
+
+
+class Fixed:
+    """Points that stay from round to round. A subclass draws them."""
+
+    def __init__(self, dimension: int, size: int) -> None:
+        self._most = _MOST_VALUES // max(dimension, 5)
+        self._u, self._ratio = self.draw(size)
+        self._shortlist: np.ndarray | None = None
+        self._last: Prediction | None = None
+        self._looks = 0
+
+    def draw(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points and their density ratios."""
+        raise NotImplementedError
+
+    def grow(self, factor: float) -> bool:
+        size = min(math.ceil(len(self._u) * (factor - 1)), self._most - len(self._u))
+        if size > 0:
+            u, ratio = self.draw(size)
+            self._u, self._ratio, self._last = np.vstack([self._u, u]), np.append(self._ratio, ratio), None
+        return size > 0
+
+    def candidates(self, surrogate: Surrogate, thorough: bool) -> Candidates:
+        self._looks += 1
+        if thorough or self._last is None or self._shortlist is None or self._looks % 10 == 0:
+            self._last = surrogate.predict(self._u)
+            self._shortlist = np.argsort(np.abs(self._last.z))[:_SHORTLIST]
+        else:
+            for whole, part in zip(self._last, surrogate.predict(self._u[self._shortlist]), strict=True):
+                whole[self._shortlist] = part
+        matters = np.flatnonzero(self._last.z < 6)
+        matters = matters if len(matters) > 256 else self._shortlist
+        prediction = Prediction(*(part[matters] for part in self._last))
+        return Candidates(self._u[matters], self._ratio[matters] / len(self._u), prediction, len(self._u))
+
+
+class MonteCarlo(Fixed):
+    def __init__(self, dimension: int, size: int, rng: np.random.Generator) -> None:
+        self._dimension, self._rng = dimension, rng
+        super().__init__(dimension, size)
+
+    def draw(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._rng.normal(size=(size, self._dimension)), np.ones(size)
+
+
+class Adaptive:
+    """Importance samples whose mixture follows the surrogate's plausible failure region, by cross-entropy.
+
+    Wide components stay in the mixture, so a region that the surrogate comes to suspect is met at once.
+    """
+
+    def __init__(self, dimension: int, rng: np.random.Generator) -> None:
+        self._rng, self._size, self._most = rng, 8192, _MOST_VALUES // max(dimension, 20)
+        scales = 1 + np.array([0.0, 1.0, 2.5]) * min(1.0, math.sqrt(4 / dimension))
+        self._wide = mixtures.Mixture(
+            np.array([0.3, 0.4, 0.3]), np.zeros((3, dimension)), np.outer(scales, np.ones(dimension))
+        )
+        self._mixture = self._wide
+
+    def grow(self, factor: float) -> bool:
+        before, self._size = self._size, min(math.ceil(self._size * factor), self._most)
+        return self._size > before
+
+    def candidates(self, surrogate: Surrogate, thorough: bool) -> Candidates:
+        for _ in range(8):
+            mixture = self._mixture
+            component = self._rng.choice(len(mixture.weight), self._size, p=mixture.weight)
+            u = mixture.mean[component] + mixture.std[component] * self._rng.normal(
+                size=(self._size, mixture.mean.shape[1])
+            )
+            candidates = Candidates(
+                u, np.exp(mixture.log_weights(u)) / self._size, surrogate.predict(u), self._size
+            )
+            if self._refit(candidates):
+                break
+        return candidates
+
+    def _refit(self, candidates: Candidates) -> bool:
+        """Whether these points already resolve the region. If too few are near it, the target is widened."""
+        z = np.maximum(candidates.prediction.z, -40)
+        shift = max(float(np.partition(z, 100)[100]), 0.0)
+        target = candidates.weight * special.ndtr((shift - z) / 1.5)
+        best = np.argsort(-target)[:1500]
+        if not target[best].any():
+            return True
+        failures = Failures(candidates.u, target, np.arange(len(z))).select(best[target[best] > 0])
+        effective = target.sum() ** 2 / (target @ target) if target.max() > 1e-150 else 1.0
+        centres = mixtures.spread_centres(failures, 8 if effective > 100 else 2)
+        self._mixture = mixtures.blend([(0.6, mixtures.fit(failures, centres, effective)), (0.4, self._wide)])
+        return effective > 150 and (shift == 0 or (bool(np.all(z > 0)) and shift > 8))

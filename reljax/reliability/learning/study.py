@@ -1,0 +1,176 @@
+"""The one learning loop, and its result."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from reljax import options
+from reljax.errors import InputError
+from reljax.model.external.true_model import OutOfCalls, TrueModel
+from reljax.model.problem import Problem, checked_problem
+from reljax.reliability import intervals
+from reljax.reliability.failures import Failures, importance
+from reljax.reliability.learning.populations import Population
+from reljax.reliability.learning.rules import CONFIDENT, Candidates, Rule, Stop, surrogate_error
+from reljax.reliability.learning.surrogate import Surrogate
+from reljax.reliability.undefined import describe_input
+from reljax.results.probability import Estimate, ReliabilityResult, estimate_of
+from reljax.results.progress import ProgressBar
+from reljax.results.record import Record
+from reljax.results.result import Interrupted
+
+MOST_CALLS = 300
+_UNTRUSTED_ERROR = 0.3
+_FRUITLESS_RUNS = 30  # beyond the first design, with no failure predicted
+
+
+def begin(method: str, problem: Problem, seed: Any, max_calls: Any, fewest: int) -> tuple[Record, TrueModel]:
+    record = Record(method, options.seed_of(seed), checked_problem(problem).title)
+    truth = TrueModel(problem, options.whole("max_calls", max_calls, most=4000))
+    if truth.most_calls < max(fewest, truth.dimension + 2):
+        raise InputError(
+            f"max_calls must be at least {max(fewest, truth.dimension + 2)} to fit a surrogate, not {max_calls}."
+        )
+    return record, truth
+
+
+def run_or_recall(surrogate: Surrogate, u: np.ndarray) -> None:
+    """Runs the points, as far as the budget goes, unless the journal has other runs to learn from first."""
+    truth = surrogate.truth
+    recalled = truth.recall(u) if surrogate.features(u) is u else None
+    if recalled is not None:
+        surrogate.keep(*recalled)
+    if recalled is None or len(surrogate.x) < len(u):
+        surrogate.run(u[: max(truth.most_calls - truth.calls, 1)])
+
+
+def learn(
+    surrogate: Surrogate,
+    population: Population,
+    rule: Rule,
+    stop: Stop,
+    record: Record,
+    cov: float,
+    progress: bool,
+    confirmations: int = 0,
+) -> Candidates:
+    """Adds runs until `stop` holds, and still holds after `confirmations` more rounds; then samples to `cov`."""
+    truth, held, thorough, first = surrogate.truth, 0, False, surrogate.truth.calls
+    with ProgressBar(progress) as bar:
+        while True:
+            candidates = population.candidates(surrogate, thorough)
+            found = candidates.probability() > 0
+            if record.status in ("out_of_calls", "interrupted") or (
+                stop(candidates) and held >= confirmations
+            ):
+                if not thorough:
+                    thorough = True
+                    continue
+                if candidates.cov > cov and population.grow(min(1.2 * (candidates.cov / cov) ** 2, 10)):
+                    continue
+                return candidates
+            if not found and truth.calls - first >= _FRUITLESS_RUNS + 2 * truth.dimension:
+                return candidates
+            held, thorough = (held + 1 if stop(candidates) else 0), False
+            bar.update(
+                truth.calls / truth.most_calls,
+                lambda c=candidates: f"{truth.calls} runs, pf {c.probability():.3g}",
+            )
+            try:
+                run_or_recall(surrogate, rule(surrogate, candidates, truth.workers))
+                surrogate.fit()
+            except OutOfCalls:
+                if stop(candidates):
+                    confirmations = 0
+                else:
+                    record.flag(
+                        "out_of_calls",
+                        f"The budget of {truth.most_calls} calls ran out before the surrogate settled. Allow more.",
+                    )
+            except KeyboardInterrupt:
+                record.status = "interrupted"
+                record.warn(f"Interrupted after {truth.calls} runs.")
+                return candidates
+
+
+def learnt_estimate(candidates: Candidates, sampled: Estimate | None = None) -> Estimate:
+    """The interval joins the sampling error and the surrogate's. `sampled` replaces the candidates' own pf."""
+    own, low, high = (candidates.probability(z) for z in (0.0, -CONFIDENT, CONFIDENT))
+    if own == 0:
+        return estimate_of(
+            0.0, 0.0, (0.0, min(high + intervals.clopper_pearson(0, candidates.samples)[1], 1.0))
+        )
+    pf, cov = (sampled.pf, sampled.cov or 0.0) if sampled else (min(own, 1.0), candidates.cov)
+    under, over = (
+        math.hypot(1.96 * max(cov, 1 / candidates.samples), abs(bound / own - 1)) for bound in (low, high)
+    )
+    return estimate_of(
+        pf,
+        pf * math.hypot(cov, surrogate_error(candidates) / CONFIDENT),
+        (pf * max(1 - under, 0.0), min(pf * (1 + over), 1.0)),
+    )
+
+
+def failed_runs(truth: TrueModel, record: Record, consequence: str) -> dict[str, Any]:
+    """Flags them, and gives the result's fields."""
+    if not truth.failures:
+        return {}
+    point, reason = truth.failures[0]
+    record.flag(
+        "undefined",
+        f"{len(truth.failures)} of {truth.calls} runs failed. {consequence} One was at {describe_input(point)}: {reason}",
+    )
+    return {"undefined": len(truth.failures), "undefined_input": point}
+
+
+def learnt_result(
+    surrogate: Surrogate,
+    candidates: Candidates,
+    record: Record,
+    cov: float,
+    sampled: Estimate | None = None,
+    **more: Any,
+) -> ReliabilityResult:
+    truth, estimate, error = (
+        surrogate.truth,
+        learnt_estimate(candidates, sampled),
+        surrogate_error(candidates),
+    )
+    more |= failed_runs(truth, record, "Their neighbourhoods are counted as failure.")
+    failing = np.flatnonzero(candidates.prediction.z <= 0)
+    if not len(failing):
+        record.flag(
+            "no_failures",
+            "The surrogate shows no failure. It may be impossible, or lie where no run has looked.",
+        )
+    else:
+        if np.all(truth.combine(np.array(surrogate.margins).T) > 0):
+            record.flag(
+                "unconfirmed",
+                "No run of the true model failed, so pf rests on extrapolation. Allow more calls.",
+            )
+        elif error > _UNTRUSTED_ERROR:
+            record.flag(
+                "unconfirmed", f"The surrogate leaves pf uncertain by {error:.0%}. Use --method active."
+            )
+        if sampled is None and candidates.cov > 1.5 * cov:
+            record.flag(
+                "target_not_met",
+                f"The largest population gave a c.o.v. of {candidates.cov:.2g}. Use --method active.",
+            )
+        more["importance"] = importance(
+            truth.model,
+            Failures(candidates.u, candidates.weight, np.arange(len(candidates.u))).select(failing),
+        )
+    diagnostics = {
+        "surrogate_error": error,
+        "sampling_cov": candidates.cov,
+        "runs_from_journal": truth.reused,
+    }
+    result = ReliabilityResult(
+        **vars(estimate), **record.fields(), calls=truth.calls, diagnostics=diagnostics, **more
+    )
+    if record.status == "interrupted":
+        raise Interrupted(result)
+    return result

@@ -1,0 +1,1 @@
+"""Cheap stand-ins for expensive models, and the designs of experiments that feed them."""

@@ -1,0 +1,84 @@
+"""Kriging's settings by maximum likelihood, from several starts at once."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from reljax.engine.solver import Solver
+from reljax.surrogates.gaussian_process import Data, Settings
+
+_LANES = 4
+_LOG_LENGTHS = np.log([0.03, 300.0])  # in standard deviations of the input
+_LEAST_NUGGET = 1e-12
+
+
+class Freedom(NamedTuple):
+    """What the fit may change. `caution` weighs a prior on the lengths, which steadies a fit to few points."""
+
+    most_nugget: float = 1e-2
+    exponent: float | None = None
+    warp: bool = False
+    caution: float = 0.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Likelihood:
+    """A program for the solver. x in [0, 1] holds the lengths, then the nugget, the shape and the warp."""
+
+    data: Data
+    caution: Any
+    warp_limits: Any
+    betas: Any
+
+    def settings(self, x: Array) -> Settings:
+        lengths = jnp.exp(_LOG_LENGTHS[0] + x[:-3] * np.ptp(_LOG_LENGTHS))
+        shape = 2 * x[-2] if self.data.kernel == "power-exponential" else 1e-6 ** (1 - x[-2])
+        bend = 10 * (x[-1] - 0.5)
+        warp = jnp.where(
+            bend > 0, -jnp.expm1(-bend) * self.warp_limits[1], jnp.expm1(bend) * self.warp_limits[0]
+        )
+        return Settings(lengths, _LEAST_NUGGET ** (1 - x[-3]), shape, warp)
+
+    def update(self, x: Array, state: Any) -> tuple[Any, Array]:
+        return state, jnp.array(1)
+
+    def outputs(self, x: Array, betas: Array, state: Any) -> tuple[Array, Array]:
+        settings = self.settings(x)
+        logs = jnp.log(settings.lengths)
+        prior = jnp.sum((logs - logs.mean()) ** 2) / 2 + (logs.mean() - 1) ** 2 / 4 + 6 * (x[-1] - 0.5) ** 2
+        return (self.data.deviance(settings) + self.caution * prior)[None] / self.data.mask.sum(), jnp.zeros(
+            0
+        )
+
+
+@jax.jit
+def _settings(likelihood: _Likelihood, x: Array) -> Settings:
+    return likelihood.settings(x)
+
+
+def most_likely(data: Data, freedom: Freedom, warm: np.ndarray | None) -> tuple[Settings, np.ndarray]:
+    """The settings, and their coordinates for the next fit to start from."""
+    y, dimension = data.y[data.mask > 0], data.x.shape[1]
+    floor = 0.1 * np.median(np.abs(y)) + 1e-300
+    limits = 1 / np.maximum(np.abs([y.max(), y.min()]), floor)
+    shape = {"power-exponential": (0.1, 1.0), "blend": (0.0, 1.0)}.get(data.kernel, (1.0, 1.0))
+    shape = shape if freedom.exponent is None else (freedom.exponent / 2,) * 2
+    nugget = 1 - np.log(freedom.most_nugget) / np.log(_LEAST_NUGGET)
+    lower = np.array([0.0] * dimension + [0.0, shape[0], 0.0 if freedom.warp else 0.5])
+    upper = np.array([1.0] * dimension + [nugget, shape[1], 1.0 if freedom.warp else 0.5])
+    lengths = (np.log(np.sqrt(dimension) * np.array([1.0, 2.5, 0.4, 6.0])) - _LOG_LENGTHS[0]) / np.ptp(
+        _LOG_LENGTHS
+    )
+    others = [[0.3, 0.9, 0.5], [0.3, 0.6, 0.75], [0.5, 1.0, 0.5], [0.3, 0.3, 0.45]]
+    starts = np.hstack([np.repeat(lengths[:, None], dimension, axis=1), others])
+    starts = np.clip(
+        starts if warm is None else np.vstack([warm, np.roll(starts, len(y), axis=0)[1:]]), lower, upper
+    )
+    likelihood = _Likelihood(data, np.float64(freedom.caution), limits, np.zeros(0))
+    best = Solver(lower, upper, _LANES, None).descend(likelihood, starts, 1e-3, 100 if warm is None else 25)
+    return jax.device_get(_settings(likelihood, best)), best
