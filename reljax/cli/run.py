@@ -44,6 +44,9 @@ def run(
         bool,
         typer.Option("--sensitivities", help="Add derivatives of pf by the parameters (sampling methods)."),
     ] = False,
+    limit_state: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Analyse this one alone (form, sorm).")
+    ] = None,
     max_calls: flags.MaxCalls = None,
     step: Annotated[
         str | None, typer.Option(metavar="X", help="FORM's difference step on a solver, in std.")
@@ -68,7 +71,8 @@ def run(
             samples=flags.number("--samples", samples),
             cov=flags.number("--cov", cov),
             time_limit=flags.number("--time-limit", time_limit),
-            seed=None if name == "fosm" else seed,
+            seed=seed or None,
+            limit_state=limit_state,
             sensitivities=(sensitivities and name != "form") or None,
             precision=precision,
             threads=threads,

@@ -5,6 +5,7 @@ code would go on giving the old answer. Comparing snapshots tells when to trace 
 """
 
 import functools
+import random
 import sys
 import types
 from collections.abc import Callable, Iterable, Iterator
@@ -129,6 +130,24 @@ def _parts(value: Any, attributes: tuple[str, ...]) -> Iterator[tuple[Any, Any]]
             )
         for name in getattr(owner, "__slots__", ()) if owner is not value else ():
             yield name, getattr(value, name, None)
+
+
+def generator_states(seen: Snapshot) -> str:
+    """Of Python's and NumPy's global random generators, and of any that the functions can reach."""
+    own = [
+        item.value
+        for item in seen.values()
+        if isinstance(item, _Same) and isinstance(item.value, np.random.Generator)
+    ]
+    legacy: Any = np.random.get_state()
+    return repr(
+        (
+            hash(random.getstate()),
+            legacy[1][0],
+            legacy[2:],
+            [generator.bit_generator.state for generator in own],
+        )
+    )
 
 
 def stable_part(before: Snapshot, after: Snapshot) -> Snapshot:

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import math
 import threading
 import traceback
 from collections.abc import Mapping, Sequence
@@ -17,13 +16,13 @@ from jax import Array
 from jax.extend import core
 
 from reljax.engine.precision import is_traced
-from reljax.engine.rewriting import keep_nan, rewritten
-from reljax.errors import InputError, located, shorten
+from reljax.engine.rewriting import rewritten
+from reljax.errors import InputError, located
 from reljax.expressions.evaluate import Condition
 from reljax.expressions.parser import Node
-from reljax.model import captured
+from reljax.model import captured, inspection
 from reljax.model.formulas import Definitions, compute, functions_in, needed_for, with_definitions
-from reljax.model.system import read_system
+from reljax.model.system import MOST_UNROLLED, read_system
 
 DATA = "<data>"
 UNNAMED = ""  # the key of a lone formula, whose margins take their own names
@@ -76,7 +75,24 @@ class Traced:
 
     @functools.cached_property
     def operations(self) -> float:
-        return _operations(self.jaxpr)
+        return inspection.operations(self.jaxpr)
+
+    @property
+    def is_series(self) -> bool:
+        parts = self.system.operands if self.system.kind == "or" else (self.system,)
+        return all(part.kind == "name" for part in parts) and {part.value for part in parts} == set(
+            self.names
+        )
+
+    @functools.cached_property
+    def branched(self) -> "Traced":
+        """The same failure event, with each argument of an outermost `min` as a limit state of its own."""
+        branches = inspection.branches(self.jaxpr)
+        if not self.is_series or not len(self.names) < len(branches) <= MOST_UNROLLED:
+            return self
+        names = tuple(map(str, range(len(branches))))
+        jaxpr = self.jaxpr.replace(outvars=branches, debug_info=self.jaxpr.debug_info.with_unknown_names())
+        return Traced(jaxpr, self.arguments, names, read_system(None, names))
 
     def margins(self, constants: Sequence[Any], values: Mapping[str, Array]) -> list[Array]:
         """One sample's margins. `constants` are the arrays that the user's function closed over, then its data."""
@@ -100,7 +116,12 @@ def trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Traced
         if key in _cache and captured.still_holds(_cache[key][2], before):
             _cache.move_to_end(key)
             return _cache[key][0], [*_cache[key][1], *data]
+    generators = captured.generator_states(before)
     traced, constants = _trace(stated, signature, dtype)
+    if captured.generator_states(before) != generators:
+        raise Untraceable(
+            f"limit state: it draws random numbers, which would be frozen at one draw. Make each a variable. {_OR_BLACK_BOX}"
+        )
     if not is_traced(constants):
         with _cache_lock:
             _cache[key] = traced, constants, captured.stable_part(before, captured.snapshot(functions))
@@ -128,10 +149,12 @@ def _trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Trace
                 if isinstance(cause, kind):
                     raise Untraceable(f"limit state{_users_line(error)}: {mend} {_OR_BLACK_BOX}") from None
         raise
+    with located("limit state"):
+        inspection.check_indices(closed.jaxpr, closed.consts)
     with located("system.failure"):
         system = read_system(stated.system, names[: len(names) - len(stated.extras)])
     constants = [value if is_traced(value) else np.array(value) for value in closed.consts]
-    return Traced(rewritten(closed, keep_nan).jaxpr, arguments, tuple(names), system), constants
+    return Traced(rewritten(closed, inspection.mended).jaxpr, arguments, tuple(names), system), constants
 
 
 def named_margins(stated: LimitStates, inputs: dict[str, Array]) -> dict[str, Array]:
@@ -154,7 +177,7 @@ def named_margins(stated: LimitStates, inputs: dict[str, Array]) -> dict[str, Ar
 
 def _as_margin(value: Any) -> Array:
     if not isinstance(value, Condition | float | int | np.generic | np.ndarray | jax.Array):
-        raise InputError(f"expected a margin, or a dict of named margins, but got {shorten(value)}.")
+        raise InputError(f"expected a margin, or a dict of named margins, but got a {type(value).__name__}.")
     if isinstance(value, Condition) or jnp.result_type(value) == jnp.bool_:
         raise InputError(
             'this is a comparison. Write a margin that fails at or below zero: "R - S", not "R > S".'
@@ -167,20 +190,6 @@ def _as_margin(value: Any) -> Array:
             "or name each as a limit state."
         )
     return jnp.asarray(value).reshape(())
-
-
-def _operations(jaxpr: Any) -> float:
-    """A rough count of scalar operations. A loop of unknown length counts as ten passes."""
-    total = 0.0
-    for equation in jaxpr.eqns:
-        name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
-        passes = 10 if name == "while" else equation.params.get("length", 1) if name == "scan" else 1
-        size = max((math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)), default=1)
-        if inner:
-            total += passes * sum(map(_operations, inner))
-        elif name not in ("slice", "squeeze", "broadcast_in_dim", "reshape", "convert_element_type"):
-            total += size * (10 if name in ("exp", "log", "sin", "cos", "pow", "dot_general", "lu") else 1)
-    return total
 
 
 def _users_line(error: BaseException) -> str:

@@ -97,6 +97,14 @@ class Model:
         """The same model with one limit state as its system. Every row shares compiled code."""
         return replace(self, focus=np.int64(row))
 
+    def branched(self) -> "Model":
+        """For searches, so that one branch of a `min` cannot hide another that is in larger units."""
+        return (
+            replace(self, limit_states=self.limit_states.branched)
+            if self.focus is None and self.offsets is None
+            else self
+        )
+
     def with_prepared(self, prepared: Prepared) -> "Model":
         return replace(self, prepared=prepared)
 

@@ -18,7 +18,7 @@ from reljax.reliability.learning.active import active
 from reljax.reliability.monte_carlo import counted_result
 from reljax.reliability.rare import importance, proposal, subset
 from reljax.reliability.rare.splitting import Splitting
-from reljax.reliability.reporting import as_check, exceeds, nothing_found
+from reljax.reliability.reporting import Estimator, as_check, exceeds, misses_a_branch, nothing_found
 from reljax.reliability.stopping import DEFAULT_COV, Stop, read_stop, sample_until
 from reljax.results.probability import Check, Estimate, ReliabilityResult
 from reljax.results.record import Record
@@ -26,6 +26,7 @@ from reljax.results.record import Record
 _AFFORDABLE_WORK = 1e8  # a few tenths of a second on two cores
 _PILOT_FAILURES = 30  # expected at the edge of what is affordable
 _FITS = 2
+_FEWEST_FOR_RARE = 10_000  # exploring costs far more than a smaller budget
 _LAST_RESORT = "Try other seeds, and take --method mc as far as you can."
 
 
@@ -85,7 +86,11 @@ def analyze_model(
         or record.out_of_time
     ):
         sample_until(stop, counting, record, progress, counting.samples)
-        reason = "Plain Monte Carlo, which assumes nothing, was affordable."
+        reason = (
+            "Plain Monte Carlo, which assumes nothing, was affordable."
+            if enough
+            else "The budget allowed plain Monte Carlo only."
+        )
         return counted_result(counting, stop, record, sensitivities, reason=reason)
     record.calls = counting.samples
     pilot_check = as_check(counting.estimate(), counting.samples)
@@ -129,7 +134,7 @@ def _rare_event(
             or record.out_of_time
         ):
             reason = f"{why}, so importance sampling was used, and checked against {leader.name}."
-            checks = _confirm(estimate, explorers, pilot, record)
+            checks = _confirm(weighting, explorers, pilot, record)
             return importance.weighted_result(
                 weighting, budget, record, sensitivities, reason=reason, checks=checks
             )
@@ -139,7 +144,7 @@ def _rare_event(
         _within(stop, subset.level_budget(model)),
     )
     subset.split(final, budget, record, progress)
-    checks = _confirm(final.estimate(), explorers, pilot, record)
+    checks = _confirm(final, explorers, pilot, record)
     if rival is not None:
         checks["importance sampling"] = rival
         if exceeds(rival, final.estimate()) or exceeds(final.estimate(), rival):
@@ -157,11 +162,12 @@ def _most_trusted(explorers: list[Splitting]) -> Splitting:
 
 
 def _confirm(
-    estimate: Estimate, explorers: list[Splitting], pilot: Check, record: Record
+    estimator: Estimator, explorers: list[Splitting], pilot: Check, record: Record
 ) -> dict[str, Check]:
     """No check may be clearly higher, and one must agree. Returns each method's latest."""
+    estimate = estimator.estimate()
     for explorer in explorers:
-        if exceeds(explorer.estimate(), estimate):
+        if exceeds(explorer.estimate(), estimate) or misses_a_branch(estimator, explorer):
             _flag_disagreement(explorer.name, explorer.estimate(), record)
     if special.bdtrc(round(pilot.pf * pilot.calls) - 1, pilot.calls, estimate.pf) < 1e-4:
         _flag_disagreement("plain Monte Carlo", pilot, record)

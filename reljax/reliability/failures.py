@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from reljax.engine.loop import redraw
 from reljax.model.standard import Model
 
 
@@ -31,6 +33,21 @@ def pooled(parts: list[Failures], shares: list[float]) -> Failures:
         ),
         np.concatenate([part.family + offset for part, offset in zip(parts, offsets, strict=False)]),
     )
+
+
+@jax.jit
+def _margins(model: Model, u: jax.Array) -> jax.Array:
+    return model.margins(u)
+
+
+def margins_at(model: Model, u: np.ndarray) -> np.ndarray:
+    """(limit states, points)."""
+    return redraw(lambda index: _margins(model, u[index].T), np.arange(len(u)))
+
+
+def shares_by_limit_state(model: Model, failures: Failures) -> np.ndarray:
+    """The share of the failures at which each one has failed."""
+    return ~(margins_at(model, failures.u) > 0) @ failures.weight
 
 
 def most_kept(dimension: int, for_derivatives: bool) -> int:

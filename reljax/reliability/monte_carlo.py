@@ -117,10 +117,6 @@ def counted_result(
         record.warn(
             f"The estimate is rough. A c.o.v. of 2% takes about {tally.samples * (estimate.cov / 0.02) ** 2:.1e} samples."
         )
-    if failures == tally.samples:
-        record.warn(
-            "Every sample failed. Check the sign of the limit state: failure is a margin at or below zero."
-        )
     record.calls += tally.samples
     return sampled_result(
         counting,

@@ -3,14 +3,16 @@
 import math
 from typing import Any, Protocol
 
+import numpy as np
+
 from reljax.engine import philox
 from reljax.engine.sequences import Independent
 from reljax.model.standard import Model
 from reljax.reliability import sensitivity
 from reljax.reliability.counting import Counting
-from reljax.reliability.failures import Failures, importance
+from reljax.reliability.failures import Failures, importance, margins_at, shares_by_limit_state
 from reljax.reliability.stopping import Sampling, Stop, flag_unmet
-from reljax.results.probability import Check, Estimate, ReliabilityResult
+from reljax.results.probability import Check, Estimate, ReliabilityResult, estimate_of
 from reljax.results.record import Record
 from reljax.results.result import Interrupted
 
@@ -29,16 +31,61 @@ def sampled_result(
 ) -> ReliabilityResult:
     estimate, interrupted = estimator.estimate(), record.status == "interrupted"
     failures = None if interrupted else estimator.failures()
-    if failures is not None and estimate.pf < 1:
-        more["importance"] = importance(estimator.model, failures)
+    if failures is not None:
+        more["importance"] = importance(estimator.model, failures) if estimate.pf < 1 else {}
+        if (
+            "limit_states" not in more
+            and len(estimator.model.limit_states.names) > 1
+            and estimator.model.limit_states.is_series
+        ):
+            more["limit_states"] = _each_limit_state(estimator.model, estimate, failures.thinned(20_000))
+        if (
+            estimate.pf > 0.5
+            and np.mean(np.any(margins_at(estimator.model, failures.u[:1024]) == 0, axis=0)) > 0.5
+        ):
+            record.warn(
+                "The margin is exactly 0 at most failures. If it is a flag that is 1 on failure, write 0.5 - flag."
+            )
         if sensitivities:
             more["derivatives"] = sensitivity.derivatives(estimator.model, estimate, failures, record)
+    if estimate.pf > 1 - 1e-9 and not more.get("undefined"):
+        record.warn(
+            "Every sample failed. Check the sign of the limit state: failure is a margin at or below zero."
+        )
     if not interrupted and estimate.pf > 0:
         flag_unmet(stop, estimate, estimator.samples, record)
     result = ReliabilityResult(**vars(estimate), **record.fields(), calls=record.calls, **more)
     if interrupted:
         raise Interrupted(result)
     return result
+
+
+def _each_limit_state(model: Model, system: Estimate, failures: Failures) -> dict[str, Estimate]:
+    """In a series system every failure of a limit state is one of the system, so its share gives its pf."""
+    estimates, count = {}, 1 / float(np.sum(np.bincount(failures.family, failures.weight) ** 2))
+    for name, share in zip(model.limit_states.names, shares_by_limit_state(model, failures), strict=True):
+        pf, cov = (
+            system.pf * share,
+            math.sqrt((system.cov or 0.0) ** 2 + max(1 - share, 0) / max(share * count, 1)),
+        )
+        spread = math.exp(1.96 * cov)
+        estimates[name] = estimate_of(
+            pf, pf * cov, (pf / spread, min(max(pf * spread, 4 * system.pf / count), 1.0))
+        )
+    return estimates
+
+
+def misses_a_branch(estimator: Estimator, other: Estimator) -> bool:
+    """Whether `other` found much more probability in some branch of the limit state. Their totals may still agree."""
+    model, ours, theirs = estimator.model.branched(), estimator.failures(), other.failures()
+    if len(model.limit_states.names) == 1 or ours is None or theirs is None:
+        return False
+    pf = estimator.estimate().pf
+    found, seen = (
+        e.estimate().pf * shares_by_limit_state(model, f.thinned(4096))
+        for e, f in ((estimator, ours), (other, theirs))
+    )
+    return bool(np.any(seen > 5 * found + 0.1 * pf))
 
 
 def nothing_found(model: Model, record: Record, **more: Any) -> ReliabilityResult:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from reljax.results.blocks import Block, Table, figure, probability, span
 from reljax.results.probability import Derivative, Estimate, ReliabilityResult, leading
 from reljax.results.result import Result
@@ -74,7 +76,7 @@ class InverseFormResult(Result):
 
     def _blocks(self) -> list[Block]:
         rows = [
-            ("Least margin", figure(self.margin)),
+            ("Greatest margin" if np.all(self.beta < 0) else "Least margin", figure(self.margin)),
             ("At reliability index", figure(self.beta)),
             ("Limit state calls", f"{self.calls:,}"),
         ]

@@ -78,6 +78,7 @@ class Kriging:
             for a in ((x - centre) / scale, (y - self._y_origin) / self._y_scale, np.ones(count))
         )
         data = Data(trend, kernel, *padded)
+        self._coordinates: np.ndarray | None
         settings, self._coordinates = (
             (start, None) if isinstance(start, Settings) else most_likely(data, freedom, start)
         )

@@ -118,6 +118,8 @@ def with_if(u):
         ("u > 3", "Write a margin"),
         (lambda u: None, "expected a margin"),
         (lambda u: jnp.stack([u, u]), "2 values"),
+        (lambda u: jnp.stack([u, u])[2], "outside a vector of 2"),
+        (lambda u: u - np.random.normal(), "random numbers"),
         (lambda U: U, "Did you mean 'u'"),
     ],
 )

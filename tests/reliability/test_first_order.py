@@ -205,3 +205,13 @@ def test_regions_that_no_plane_shows_are_flagged():
         rj.form(standard({"a": "min(2 - u, u + 3)", "b": "u + 2.5"}, system="parallel")).status
         == "check_disagrees"
     )
+
+
+def test_a_root_of_a_clipped_value_has_a_usable_slope():
+    result = rj.sorm(standard("3 - y - sqrt(max(x - 5, 0)) - max(x - 6, 0)**1.5", "x", "y"))
+    assert (result.beta, result.status) == (pytest.approx(3, abs=1e-3), "ok")
+
+
+def test_the_check_accepts_an_exact_parallel_system():
+    result = rj.form(standard({name: f"3 - {name}" for name in "abc"}, *"abc", system="parallel"))
+    assert (result.pf, result.status) == (pytest.approx(SF(3) ** 3, rel=1e-6), "ok")

@@ -140,3 +140,15 @@ def test_derivatives_by_an_end_of_the_support():
 def test_an_infinite_margin_in_a_system():
     problem = standard({"life": lambda a: jnp.where(a > 0, 5 - a, jnp.inf), "g": "5 - b"}, "a", "b")
     assert_agrees(rj.subset_simulation(problem, cov=0.05), 2 * SF(5))
+
+
+def test_a_steep_branch_is_not_hidden_by_a_gentle_one():
+    result = rj.analyze(standard("min(5.5 - a, 1e6*(abs(b - 3) - 1e-5))", "a", "b"), cov=0.05)
+    assert result.status != "ok" or result.pf == pytest.approx(
+        SF(5.5) + 2e-5 * stats.norm.pdf(3), rel=4 * result.cov
+    )
+
+
+def test_a_rare_series_system_gives_each_limit_state():
+    result = rj.analyze(standard({"first": "5 - a", "second": "5.3 - b"}, "a", "b"))
+    assert_agrees(result.limit_states["second"], SF(5.3))

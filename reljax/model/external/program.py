@@ -135,9 +135,9 @@ class Program:
                     start_new_session=True,
                 )
             )
-            printed, complaints = (
-                file.seek(0) or file.read().decode(errors="replace") for file in (out, err)
-            )
+            out.seek(0)
+            err.seek(0)
+            printed, complaints = (file.read().decode(errors="replace") for file in (out, err))
             try:
                 if fault:
                     raise RunFailed(fault)

@@ -120,7 +120,8 @@ class Runner:
                 for future in as_completed(list(futures)):
                     if error := future.exception():
                         raise InputError(
-                            f"the executor could not run the model: {shorten(error, 300)}. Finished runs are in the journal, "
+                            f"the executor could not run the model: {shorten(error, 300)}. Finished runs are in the "
+                            "journal, "
                             "if there is one. A process pool needs a function defined at the top level of a module."
                         )
                     self._record(futures.pop(future), future.result())

@@ -1,5 +1,6 @@
 """The first-order reliability method."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -104,9 +105,7 @@ def form(
     if any(
         math.isnan(slope.beta) for estimate in estimates.values() for slope in estimate.derivatives.values()
     ):
-        record.warn(
-            "Some derivatives are NaN. Keep both branches of a `where` finite, as in sqrt(max(x, 1e-30))."
-        )
+        record.warn("Some derivatives are NaN. Keep both branches of a `where` finite.")
     return combined_result(model, modes, estimates, record, check, whole=limit_state is None)
 
 
@@ -166,6 +165,11 @@ def find_mode(model: Model, named_row: tuple[str, int], search: Search, record: 
             minima.insert(0, 0)
         points, bends = pick(points, np.array(minima, int)), [bends[i] for i in minima]
     last = pick(ends, np.argmin(np.nan_to_num(np.abs(ends.g), nan=np.inf)))
+    if len(points.u) > max(search.starts / 3, 4):
+        record.flag(
+            "several_design_points",
+            f"So many starts found different design points of {name} that more must exist. Use --method auto.",
+        )
     if len(points.u) == 0 or stalled_nearer(points, ends):
         record.flag(
             "not_converged",
@@ -249,6 +253,7 @@ def combined_result(
     whole: bool,
 ) -> FirstOrderResult:
     estimate = next(iter(estimates.values()))
+    centres = [mode.points.u * (mode.points.beta[:, None] > 0) for mode in modes]
     if len(modes) > 1:
         alpha = np.array(
             [mode.points.alpha[0] if len(mode.points.u) else np.zeros(model.dimension) for mode in modes]
@@ -260,6 +265,16 @@ def combined_result(
             ]
         )
         estimate = system_estimate(model, alpha, beta)
+        if not model.limit_states.is_series and not math.isnan(estimate.pf):
+            centres.append(
+                linear_system.centres(
+                    linear_system.cut_sets(model.limit_states.system, model.limit_states.names), alpha, beta
+                )
+            )
+        elif points := sorted((p for e in estimates.values() for p in e.design_points), key=lambda p: p.beta):
+            estimate = dataclasses.replace(
+                estimate, design_points=tuple(points), importance=points[0].importance
+            )
     checks: dict[str, Check] = {}
     if (
         check
@@ -267,9 +282,8 @@ def combined_result(
         and min(abs(mode.beta) for mode in modes) < 35
         and not math.isnan(estimate.pf)
     ):
-        centres = np.concatenate([mode.points.u for mode in modes])
         checks["importance sampling"] = check_at_points(
-            model, SYSTEM if whole else modes[0].row, centres, record
+            model, SYSTEM if whole else modes[0].row, np.concatenate(centres), record
         )
         _compare(estimate.pf, checks["importance sampling"], record)
     return FirstOrderResult(

@@ -106,6 +106,19 @@ def system_probability(
     return min(max(pf, low), high), (low, high)
 
 
+def centres(cuts: list[Cut], alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """The mean of u inside each cut set that is not empty."""
+    unit, found = (
+        np.random.default_rng(0).uniform(size=(alpha.shape[1], 1024)),
+        [np.zeros((0, alpha.shape[1]))],
+    )
+    for cut in cuts[:100]:
+        if known := tuple(item for item in cut if np.isfinite(beta[item[0]])):
+            points, weight = _inside(*_half_spaces(known, alpha, beta), unit)
+            found += [(points @ weight / weight.sum())[None]] if weight.any() else []
+    return np.concatenate(found)
+
+
 def _joint(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
     """P(both i and j fail), by Plackett's integral over the correlation."""
     tail = special.ndtr(-beta)

@@ -63,7 +63,8 @@ def _iterate(
 
     def step(state: _State) -> _State:
         u = trial(state)
-        point = Found(u, *differentiate(margin, u), state.at.converged, state.at.calls + 1)
+        g, gradient = differentiate(margin, u)
+        point = Found(u, g, gradient, state.at.converged, state.at.calls + 1)
         slope, is_first = norm(point.gradient), state.at.calls == 0
         better, moved = advance(state, point)
         usable = jnp.isfinite(point.g) & jnp.isfinite(slope) & (slope > 0)

@@ -1,5 +1,6 @@
 """The one learning loop, and its result."""
 
+import functools
 import math
 from typing import Any
 
@@ -75,7 +76,7 @@ def learn(
             held, thorough = (held + 1 if stop(candidates) else 0), False
             bar.update(
                 truth.calls / truth.most_calls,
-                lambda c=candidates: f"{truth.calls} runs, pf {c.probability():.3g}",
+                functools.partial("{} runs, pf {:.3g}".format, truth.calls, candidates.probability()),
             )
             try:
                 run_or_recall(surrogate, rule(surrogate, candidates, truth.workers))

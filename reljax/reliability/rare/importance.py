@@ -20,7 +20,7 @@ from reljax.reliability.rare import mixture as mixtures
 from reljax.reliability.rare.proposal import adaptive_mixture
 from reljax.reliability.rare.splitting import Splitting
 from reljax.reliability.rare.weighting import MOST_COMPONENTS, Weighting
-from reljax.reliability.reporting import as_check, exceeds, nothing_found, sampled_result
+from reljax.reliability.reporting import as_check, exceeds, misses_a_branch, nothing_found, sampled_result
 from reljax.reliability.stopping import Stop, read_stop, sample_until
 from reljax.reliability.undefined import flag_undefined, input_at
 from reljax.results.probability import Check, ReliabilityResult
@@ -58,6 +58,7 @@ def importance_sampling(
     adaptive = options.choice("proposal", proposal, ("adaptive", "design_points")) == "adaptive"
     model = concrete_model(problem)
     stop = read_stop(samples, cov, time_limit, sample_budget(model))
+    options.whole("samples", stop.samples, 100)
     record = Record("is", options.seed_of(seed), problem.title, stop.time_limit)
     explorers = explore(model, record) if adaptive else []
     if adaptive:
@@ -76,7 +77,7 @@ def importance_sampling(
         return nothing_found(model, record)
     weighting = weigh(model, mixture, stop, record, sensitivities, progress)
     for explorer in explorers:
-        if exceeds(explorer.estimate(), weighting.estimate()):
+        if exceeds(explorer.estimate(), weighting.estimate()) or misses_a_branch(weighting, explorer):
             record.flag(
                 "check_disagrees",
                 f"The exploration by {explorer.name} gave pf = {explorer.estimate().pf:.3g}, "
@@ -140,8 +141,8 @@ def weighted_result(
     if not weights_are_sound(weighting):
         record.flag(
             "heavy_tailed_weights",
-            f"A few samples carry the estimate (effective sample size {weighting.effective_samples:.0f}, tail index "
-            f"{weighting.tail_index:.2f}), so its interval is not reliable. Take more samples, or try --method subset.",
+            f"A few samples carry the estimate (effective sample size {weighting.effective_samples:.0f}), "
+            "so its interval is not reliable. Take more samples, or try --method subset.",
         )
     diagnostics = {
         "effective_samples": weighting.effective_samples,

@@ -8,14 +8,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
 from reljax.engine import philox
 from reljax.model.standard import Model
 from reljax.reliability import intervals
-from reljax.reliability.failures import Failures, most_kept, pooled
+from reljax.reliability.failures import Failures, margins_at, most_kept, pooled
 from reljax.reliability.rare.chains import LENGTH, Chains, Level
 from reljax.results.probability import Estimate, estimate_of
 
@@ -124,17 +123,12 @@ def descend(
     return Batch(math.exp(log_pf), max(by_family, by_level), freedom, 0.0, levels, failures, u[g == -np.inf])
 
 
-@jax.jit
-def _margins(model: Model, u: jax.Array) -> jax.Array:
-    return model.margins(u)
-
-
 def margin_units(model: Model) -> np.ndarray:
     """Each margin's scatter, so that a limit state in large units does not hide the others."""
     if len(model.limit_states.names) == 1:
         return np.ones(1)
     units = []
-    for margins in np.asarray(_margins(model, np.random.default_rng(0).normal(size=(model.dimension, 256)))):
+    for margins in margins_at(model, np.random.default_rng(0).normal(size=(256, model.dimension))):
         finite = margins[np.isfinite(margins)]
         low, middle, high = np.quantile(finite, [0.16, 0.5, 0.84]) if len(finite) else np.zeros(3)
         units.append(high - low or abs(middle) or 1.0)
@@ -153,7 +147,9 @@ class Splitting:
     ) -> None:
         self.model, self.annealing = model, annealing
         self.name = "annealing" if annealing else "subset simulation"
-        self._chains = Chains(model, margin_units(model), philox.stream(seed, self.name, label))
+        self._chains = Chains(
+            model.branched(), margin_units(model.branched()), philox.stream(seed, self.name, label)
+        )
         self._rng = np.random.default_rng([seed, annealing, label])
         self._size = size or largest_batch(model.dimension)
         self.batches: list[Batch] = []

@@ -10,7 +10,7 @@ from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
 from reljax.reliability.rare.chains import LENGTH
 from reljax.reliability.rare.splitting import Splitting, largest_batch
-from reljax.reliability.reporting import as_check, exceeds, sampled_result
+from reljax.reliability.reporting import as_check, exceeds, misses_a_branch, sampled_result
 from reljax.reliability.stopping import Stop, read_stop, sample_until
 from reljax.reliability.undefined import flag_undefined, input_at
 from reljax.results.probability import ReliabilityResult
@@ -62,7 +62,7 @@ def subset_simulation(
         checks[annealing.name] = as_check(annealing.estimate(), annealing.calls)
         if len(undefined := annealing.undefined_points()) and not len(subset.undefined_points()):
             flag_undefined(record, len(undefined), input_at(model, undefined[0]), "Only the check met them.")
-        if exceeds(annealing.estimate(), subset.estimate()):
+        if exceeds(annealing.estimate(), subset.estimate()) or misses_a_branch(subset, annealing):
             record.flag(
                 "check_disagrees",
                 f"An independent check gives pf = {annealing.estimate().pf:.3g}: the levels have led away from "

@@ -103,6 +103,7 @@ class Weighting:
         self._offset = float(
             mixture.log_weights(mixture.mean[np.argmax(mixture.weight), None])[0].clip(-700, 0)
         )
+        self._drawn = np.zeros(0)
         self._sums = _Sums(0, (), np.zeros(0), 0, np.zeros(0, int), np.zeros(0), 0, (-1.0, 0))
 
     @property

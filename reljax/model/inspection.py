@@ -1,0 +1,114 @@
+"""What can be read off a traced limit state, and the mends that it needs."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from reljax.engine.precision import is_traced
+from reljax.engine.rewriting import keep_nan
+from reljax.errors import InputError
+
+_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "lt": np.less,
+    "add": np.add,
+    "select_n": lambda which, first, second: np.where(which, second, first),
+    "broadcast_in_dim": np.asarray,
+    "convert_element_type": np.asarray,
+}
+
+
+def operations(jaxpr: Any) -> float:
+    """A rough count of scalar operations. A loop of unknown length counts as ten passes."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+        passes = 10 if name == "while" else equation.params.get("length", 1) if name == "scan" else 1
+        size = max((math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)), default=1)
+        if inner:
+            total += passes * sum(map(operations, inner))
+        elif name not in ("slice", "squeeze", "broadcast_in_dim", "reshape", "convert_element_type"):
+            total += size * (10 if name in ("exp", "log", "sin", "cos", "pow", "dot_general", "lu") else 1)
+    return total
+
+
+def check_indices(jaxpr: Any, constants: Sequence[Any]) -> None:
+    """JAX reads x[3] of a vector of three as x[2], and says nothing."""
+    known = {
+        var: value for var, value in zip(jaxpr.constvars, constants, strict=True) if not is_traced(value)
+    }
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        values = [var.val if isinstance(var, core.Literal) else known.get(var) for var in equation.invars]
+        if name in _INDEX_ARITHMETIC and all(
+            v is not None and np.asarray(v).dtype.kind in "bi" for v in values
+        ):
+            if name != "select_n" or len(values) == 3:
+                known[equation.outvars[0]] = _INDEX_ARITHMETIC[name](*map(np.asarray, values))
+        elif name == "dynamic_slice" or (name == "gather" and equation.invars[0].aval.ndim == 1):
+            for index, length in zip(values[1:], equation.invars[0].aval.shape, strict=False):
+                if index is not None and not np.all((np.asarray(index) >= 0) & (np.asarray(index) < length)):
+                    raise InputError(
+                        f"an index is outside a vector of {length}. Indices run from 0 to {length - 1}."
+                    )
+
+
+def branches(jaxpr: Any) -> list[Any]:
+    """The values whose least is the least of the outputs, found by opening each `min`."""
+    producers = {equation.outvars[0]: equation for equation in jaxpr.eqns if equation.primitive.name == "min"}
+    found, pending = [], list(jaxpr.outvars)
+    while pending:
+        var = pending.pop()
+        if not isinstance(var, core.Literal) and var in producers:
+            pending += producers[var].invars
+        else:
+            found.append(var)
+    return found
+
+
+def _flat_outside(
+    function: Callable[[Array], Array], slope: Callable[[Array], Array]
+) -> Callable[..., Array]:
+    guarded = jax.custom_jvp(function)
+    guarded.defjvps(lambda change, _, x: change * jnp.where(x > 0, slope(jnp.where(x > 0, x, 1.0)), 0.0))
+    return lambda x: guarded(x)
+
+
+@jax.custom_jvp
+def _power(x: Array, y: Array) -> Array:
+    return x**y
+
+
+@_power.defjvp
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, y = primals
+    smooth = (x > 0) | ((y == jnp.round(y)) & ((x < 0) | (y >= 1)))
+    by_base = jnp.where(smooth, y * _power(jnp.where(smooth, x, 1.0), y - 1), 0.0)
+    positive = jnp.where(x > 0, x, 1.0)
+    return _power(x, y), by_base * tangents[0] + _power(positive, y) * jnp.log(positive) * tangents[1]
+
+
+_GUARDED = {
+    "sqrt": _flat_outside(lambda x: lax.sqrt(x), lambda x: 0.5 * lax.rsqrt(x)),
+    "log": _flat_outside(lambda x: lax.log(x), lambda x: 1 / x),
+    "pow": functools.partial(_power),
+}
+
+
+def mended(equation: Any) -> Callable[..., Array] | None:
+    """NaN survives min and max, and slopes are zero outside a function's domain.
+
+    Otherwise sqrt(max(x, 0)), or a `where` with an undefined branch, has a NaN gradient where its value is fine.
+    """
+    real = (
+        all(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in equation.invars)
+        if equation.primitive.name in _GUARDED
+        else False
+    )
+    return _GUARDED[equation.primitive.name] if real else keep_nan(equation)
