@@ -1,6 +1,5 @@
 """What can be read off a traced limit state, and the mends that it needs."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -94,10 +93,10 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return _power(x, y), by_base * tangents[0] + _power(positive, y) * jnp.log(positive) * tangents[1]
 
 
-_GUARDED = {
+_GUARDED: dict[str, Callable[..., Array]] = {
     "sqrt": _flat_outside(lambda x: lax.sqrt(x), lambda x: 0.5 * lax.rsqrt(x)),
     "log": _flat_outside(lambda x: lax.log(x), lambda x: 1 / x),
-    "pow": functools.partial(_power),
+    "pow": lambda x, y: _power(x, y),
 }
 
 

@@ -81,10 +81,8 @@ def analyze_model(
     for size in (min(pilot, 1 << 15), pilot):
         if counting.count() < _PILOT_FAILURES:
             counting.extend(min(size, stop.samples), lambda: not record.out_of_time)
-    if (
-        counting.count() * affordable >= wanted_failures * (counting.samples - counting.count())
-        or record.out_of_time
-    ):
+    enough = counting.count() * affordable >= wanted_failures * (counting.samples - counting.count())
+    if enough or stop.samples < _FEWEST_FOR_RARE or record.out_of_time:
         sample_until(stop, counting, record, progress, counting.samples)
         reason = (
             "Plain Monte Carlo, which assumes nothing, was affordable."

@@ -114,7 +114,7 @@ def test_a_failed_run_is_never_safe(fault, tmp_path):
 
 def test_no_failure_and_a_constant_response_are_flagged():
     assert rj.active(counted(lambda a, b: 1.0)[0], max_calls=15).pf == 0
-    with pytest.raises(rj.InputError, match="failed at every one.*ZeroDivisionError"):
+    with pytest.raises(rj.InputError, match=r"failed at every one.*ZeroDivisionError"):
         rj.active(counted(lambda a, b: 1 / 0)[0])
 
 
@@ -249,5 +249,5 @@ def test_calculix_against_beam_theory():
     theory = rj.analyze(
         rj.Problem(problem.variables, "18 - 4*load*1000**3/(modulus*width*height**3)"), cov=0.005
     )
-    # The solid elements are 0.3% stiffer than a slender beam, which is worth about 5% of pf.
+    # The solid elements are a little stiffer than a slender beam, and pf is sensitive to that.
     assert rj.analyze(problem).pf == pytest.approx(theory.pf, rel=0.12)

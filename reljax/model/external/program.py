@@ -29,6 +29,7 @@ _NUMBER = re.compile(
     r"|(?<=\d)-\d+\.\d*(?:[ED][-+]?\d+)?",
     re.IGNORECASE,
 )
+_SCRIPT_SUFFIXES = (".py", ".sh", ".m", ".jl", ".r", ".pl", ".js", ".tcl", ".bat", ".ps1")
 _TAIL = 2000
 
 
@@ -72,6 +73,15 @@ class Program:
             self._input = _inside(table.get("input", Path(table["template"]).name))
         # The run is elsewhere, so a word that names a file beside the problem becomes its path.
         placed = {self._input, *self._files, *(reader.file for reader in self._readers.values())}
+        # Any other absolute path may be a log, or a large program that updates change without changing results.
+        paths = [
+            (Path(word), folder / word)
+            for i, word in enumerate(self._command)
+            if (word not in placed or not i) and os.path.isfile(folder / word)
+        ]
+        self._scripts = [
+            path for word, path in paths if not word.is_absolute() or word.suffix.lower() in _SCRIPT_SUFFIXES
+        ]
         self._command = [
             str((folder / word).absolute())
             if (word not in placed or not i) and os.path.isfile(folder / word)
@@ -87,18 +97,17 @@ class Program:
             raise InputError("no input reaches the program. Write {{name}} in its template or its command.")
 
     def _fingerprint(self) -> str:
-        scripts = [
-            Path(word).read_bytes()
-            for word in self._command[1:]
-            if os.path.isabs(word) and os.path.isfile(word)
-        ]
+        """Of the command, the template, the outputs, and every file that is known to be part of the model."""
         words = [Path(word).name if os.path.isabs(word) else word for word in self._command]
-        own = Path(self._command[0])
-        if own.is_absolute() and own.is_file() and own.stat().st_size < 10**6:
-            scripts.append(own.read_bytes())
-        return hashlib.sha256(
-            repr((words, self._template, self._input, self._readers, self._files, scripts)).encode()
-        ).hexdigest()
+        parts = (
+            words,
+            self._template,
+            self._input,
+            self._readers,
+            self._files,
+            [path.read_bytes() for path in self._scripts],
+        )
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def check_ready(self) -> None:
         if not self.allowed:

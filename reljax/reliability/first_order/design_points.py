@@ -27,9 +27,11 @@ def search_from(
     model: Model, row: Array, starts: Array, most_calls: Array, line_search: bool
 ) -> tuple[Found, Array]:
     """Each search's end, and whether it is a design point: converged, and facing the origin."""
-    margin = functools.partial(model.margin, row)
-    found = jax.vmap(lambda start: hlrf(margin, start, most_calls, line_search))(starts)
-    origin = margin(jnp.zeros(model.dimension))
+    rows = jnp.broadcast_to(row, len(starts))
+    found = jax.vmap(
+        lambda row, start: hlrf(functools.partial(model.margin, row), start, most_calls, line_search)
+    )(rows, starts)
+    origin = jax.vmap(model.margin, (0, None))(rows, jnp.zeros(model.dimension))
     behind = jnp.where(origin > 0, found.beta < -1e-6, found.beta > 1e-6) & ~jnp.isnan(origin)
     return found, found.converged & ~behind
 
@@ -68,7 +70,7 @@ def stalled_nearer(points: Found, ends: Found) -> bool:
 
 def search(
     model: Model,
-    row: int,
+    row: Any,
     starts: np.ndarray,
     record: Record,
     most_calls: int = MOST_CALLS,
@@ -76,7 +78,7 @@ def search(
 ) -> tuple[Found, Found]:
     """The design points that these starts lead to, and every search's end."""
     found, valid = jax.device_get(
-        search_from(model, np.int64(row), starts, np.int64(most_calls), line_search)
+        search_from(model, np.resize(row, len(starts)), starts, np.int64(most_calls), line_search)
     )
     record.calls += int(found.calls.sum()) + 1
     return distinct(pick(found, valid)), found
@@ -92,7 +94,17 @@ def find_design_points(
 ) -> tuple[Found, Found]:
     """As `search`. Where the margin is flat at the usual starts, wide random probes look for a slope first."""
     first = starting_points(starts, model.dimension, record.seed or 0)
+    whole, model = model, model.branched() if row == SYSTEM and starts > 1 else model
     points, ends = search(model, row, first, record, most_calls, line_search)
+    if model.limit_states is not whole.limit_states:
+        # A branch of a `min` that is never the least on the way is found only by following it alone.
+        rows = np.arange(starts) // 2 % len(model.limit_states.names)
+        alone = search(model, rows, first, record, most_calls, line_search)[1]
+        more, more_ends = search(model, row, np.nan_to_num(alone.u), record, most_calls, line_search)
+        points, ends = (
+            distinct(join(points, more)),
+            join(ends, more_ends, *[alone] * bool(np.all(points.beta > 0))),
+        )
     if len(points.u) or starts == 1 or np.all(np.any(ends.gradient != 0, axis=1)):
         return points, ends
     rng = np.random.default_rng(record.seed or 0)

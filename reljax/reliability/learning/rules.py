@@ -104,7 +104,9 @@ def _reduction(surrogate: Surrogate, candidates: Candidates, count: int) -> np.n
     )
     mass = special.softmax(log_mass)
     spots = (np.arange(COVARIANCE_POINTS) + 0.5) / COVARIANCE_POINTS
-    shortlist, repeats = np.unique(np.searchsorted(np.cumsum(mass), spots), return_counts=True)
+    drawn = np.searchsorted(np.cumsum(mass), spots)
+    drawn[:count] = np.argsort(-log_mass)[:count]  # so that there are enough different points
+    shortlist, repeats = np.unique(drawn, return_counts=True)
     return _greedy(surrogate, candidates, shortlist, repeats.astype(float), count, shared=True)
 
 

@@ -115,6 +115,8 @@ def _more_design_points(model: Model, points: Found, failures: Failures, pf: flo
             break
         starts = failures.u[missed[np.linspace(0, len(missed) - 1, design_points.STARTS).astype(int)]]
         points = design_points.distinct(
-            design_points.join(points, design_points.search(model, design_points.SYSTEM, starts, record)[0])
+            design_points.join(
+                points, design_points.search(model.branched(), design_points.SYSTEM, starts, record)[0]
+            )
         )
     return points

@@ -184,8 +184,6 @@ class Weighting:
 
     def failures(self) -> Failures | None:
         index, weight = self._sums.first_failures, self._sums.first_weights
-        return (
-            Failures(self._points(index), weight / weight.sum(), np.arange(len(index)))
-            if len(index)
-            else None
-        )
+        if len(index) != len(self._drawn):
+            self._drawn = self._points(index)
+        return Failures(self._drawn, weight / weight.sum(), np.arange(len(index))) if len(index) else None
