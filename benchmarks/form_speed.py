@@ -71,7 +71,7 @@ def gradient_comparison(size):
         search = jax.jit(lambda start, f=function: hlrf(f, start, 200))
         found = search(start)
         seconds = best_seconds(lambda s=search: jax.block_until_ready(s(start)), 20)
-        error = np.abs(found.gradient / jax.grad(margin)(found.u) - 1).max()
+        error = np.abs(found.gradient / (-0.3 * np.exp(0.3 * np.asarray(found.u))) - 1).max()
         row += [
             int(found.calls) * calls_a_step,
             f"{seconds * 1e6:.0f}",

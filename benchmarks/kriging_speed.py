@@ -58,7 +58,7 @@ def main():
     answer = model.predict(many, variance=True)
     growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     print(
-        f"From 1e5 to 4e6 predictions, peak memory grows by {growth:.0f} MB; the answer is {2 * answer[0].nbytes / 2**20:.0f} MB.\n"
+        f"From 1e5 to 4e6 points, peak memory grows {growth:.0f} MB; the answer is {2 * answer[0].nbytes / 2**20:.0f} MB.\n"
     )
     rows, fastest = [], {}
     for name, variants in predictors(x, response(x)).items():

@@ -58,9 +58,16 @@ def check_indices(jaxpr: Any, constants: Sequence[Any]) -> None:
                     )
 
 
+def _passes_least(equation: Any) -> bool:
+    if equation.primitive.name not in ("reshape", "convert_element_type"):
+        return bool(equation.primitive.name == "min")
+    before, after = equation.invars[0].aval, equation.outvars[0].aval
+    return bool((before.shape, before.dtype) == (after.shape, after.dtype))
+
+
 def branches(jaxpr: Any) -> list[Any]:
     """The values whose least is the least of the outputs, found by opening each `min`."""
-    producers = {equation.outvars[0]: equation for equation in jaxpr.eqns if equation.primitive.name == "min"}
+    producers = {equation.outvars[0]: equation for equation in jaxpr.eqns if _passes_least(equation)}
     found, pending = [], list(jaxpr.outvars)
     while pending:
         var = pending.pop()

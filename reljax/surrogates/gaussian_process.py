@@ -36,7 +36,7 @@ def trend_terms(trend: str, x: Array) -> Array:
 
 
 def correlation(kernel: str, settings: Settings, a: Array, b: Array) -> Array:
-    a, b = a / settings.lengths, b / settings.lengths
+    a, b = a * (1 / settings.lengths), b * (1 / settings.lengths)
 
     def part(gap: Array) -> Array:
         if kernel != "power-exponential":
@@ -122,7 +122,7 @@ class Process:
         return (
             x,
             trend_terms(self.data.trend, x),
-            correlation(self.data.kernel, self.settings, x, self.data.x) * self.data.mask,
+            correlation(self.data.kernel, self.settings, x, self.data.x),
         )
 
     def mean(self, x: Array) -> Array:
@@ -158,7 +158,7 @@ def condition(
 ) -> tuple[Process, Array, Array]:
     """The process, and each point's leave-one-out error and its variance (Dubrule 1983)."""
     factor, terms, trend_factor, beta, residual = data.solve(settings)
-    whitener = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+    whitener = solve_triangular(factor, jnp.diag(data.mask), lower=True)  # so padding weighs nothing
     trend_whitener = solve_triangular(trend_factor, jnp.eye(len(beta)), lower=True)
     trend_map = trend_whitener @ terms.T @ whitener
     variance, weights = residual @ residual / data.mask.sum(), whitener.T @ residual

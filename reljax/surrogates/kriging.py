@@ -25,30 +25,32 @@ from reljax.surrogates.likelihood import Freedom, most_likely
 FORMAT_VERSION = 1
 MOST_POINTS = 4096
 _LEAST_CAPACITY = 64
-_CHUNK = 1024
+_CHUNK, _BLOCK = 2048, 256
+
+
+def _in_blocks(function: Callable[[Array], Any], x: Array) -> Any:
+    return jax.tree.map(jnp.ravel, jax.lax.map(vectorised(function), x.reshape(-1, _BLOCK, x.shape[1])))
 
 
 def _mean(process: Process, x: Array) -> tuple[Array]:
-    return (vectorised(process.mean)(x),)
+    return (_in_blocks(process.mean, x),)
 
 
 def _mean_and_variance(process: Process, x: Array) -> tuple[Array, Array]:
-    return vectorised(process.mean_and_variance)(x)
+    return _in_blocks(process.mean_and_variance, x)
 
 
-def in_chunks(function: Callable[..., Any], process: Process, x: np.ndarray, outputs: int) -> np.ndarray:
+def _in_chunks(function: Callable[..., Any], process: Process, x: np.ndarray, outputs: int) -> np.ndarray:
     """(outputs, points). Working memory is one chunk a core, however many points there are."""
     result, compiled = np.empty((outputs, len(x))), compile_for_threads(function)
 
-    def one(start: int) -> None:
-        for first in range(start, min(start + 4 * _CHUNK, len(x)), _CHUNK):
-            rows = x[first : first + _CHUNK]
-            padded = rows if len(rows) == _CHUNK else np.resize(rows, (_CHUNK, x.shape[1]))
-            for row, values in zip(result, compiled(process, padded), strict=True):
-                row[first : first + len(rows)] = np.asarray(values)[: len(rows)]
+    def one(first: int) -> None:
+        rows = x[first : first + _CHUNK]
+        padded = rows if len(rows) == _CHUNK else np.resize(rows, (_CHUNK, x.shape[1]))
+        for row, values in zip(result, compiled(process, padded), strict=True):
+            row[first : first + len(rows)] = np.asarray(values)[: len(rows)]
 
-    compiled(process, np.zeros((_CHUNK, x.shape[1])))  # compile once, not once a thread
-    in_threads(one, range(0, len(x), 4 * _CHUNK), first_alone=False)
+    in_threads(one, range(0, len(x), _CHUNK), first_alone=len(x) > 4 * _CHUNK)
     return result
 
 
@@ -136,8 +138,9 @@ class Kriging:
     def predict(self, x: ArrayLike, *, variance: bool = False) -> Any:
         """The mean at each row of `x`, or with `variance`, the mean and its variance."""
         points = _as_rows(np.asarray(x, float), self._x.shape[1])
-        result = in_chunks(_mean_and_variance if variance else _mean, self._process, points, 1 + variance)
-        result[0] = self._y_origin + self._y_scale * result[0]
+        result = _in_chunks(_mean_and_variance if variance else _mean, self._process, points, 1 + variance)
+        result[0] *= self._y_scale
+        result[0] += self._y_origin
         result[1:] *= self._y_scale**2
         return (result[0], result[1]) if variance else result[0]
 

@@ -84,12 +84,12 @@ class Runner:
         self._unused = set(self._known)
         self.new_runs = 0
 
-    def knows(self, inputs: Mapping[str, Any]) -> bool:
-        return _key(inputs) in self._known
-
-    def take_unused(self) -> list[dict[str, Any]]:
-        """Journalled runs that this study has not asked for."""
-        entries = [entry for key, entry in self._known.items() if key in self._unused]
+    def take_unused(self, wanted: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+        """If the wanted jobs need new runs, the other journalled runs that this study has not yet seen."""
+        keys = {_key(job["inputs"]) for job in wanted}
+        if keys <= self._known.keys():
+            return []
+        entries = [entry for key, entry in self._known.items() if key in self._unused - keys]
         self._unused.clear()
         return entries
 

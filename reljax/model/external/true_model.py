@@ -105,10 +105,10 @@ class TrueModel:
 
         A resumed study normally asks for the same points again. After a new seed or other options, it does not.
         """
-        if self._runner is None or all(self._runner.knows(self._job(row)["inputs"]) for row in u):
+        if self._runner is None:
             return None
         values, found = _plain(self.problem.values), []
-        for entry in self._runner.take_unused():
+        for entry in self._runner.take_unused([self._job(row) for row in u]):
             if all(entry["point"].get(name) == value for name, value in values.items()):
                 with contextlib.suppress(InputError):  # a run with other variables
                     found.append((self.standard(entry["point"]), entry))

@@ -61,11 +61,11 @@ def distinct(points: Found) -> Found:
 
 
 def stalled_nearer(points: Found, ends: Found) -> bool:
-    """Whether a search stalled beside failure nearer than any design point, as it does at a corner or a jump."""
+    """Whether a search stalled with failure in sight nearer than any design point, as it does at a corner or a jump."""
     with np.errstate(all="ignore"):
         gap = np.abs(ends.g) / np.linalg.norm(ends.gradient, axis=1)
         nearer = np.linalg.norm(ends.u, axis=1) + gap < np.abs(points.beta).min(initial=np.inf) - 0.05
-    return bool(np.any(nearer & (gap < 1) & ~ends.converged))
+    return bool(np.any(nearer & ~ends.converged))
 
 
 def search(
