@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from reljax.design.optimize import optimize
     from reljax.engine.roots import find_root
     from reljax.errors import InputError
+    from reljax.fatigue.sn_curve import SNCurve
+    from reljax.files.fits import fit_sn, fit_surface
     from reljax.files.problem_file import load
     from reljax.model.distributions.distribution import Distribution, Truncated
     from reljax.model.distributions.families import (
@@ -44,8 +46,14 @@ if TYPE_CHECKING:
     from reljax.reliability.rare.subset import subset_simulation
     from reljax.results.design import DesignResult
     from reljax.results.first_order import FirstOrderResult, InverseFormResult
+    from reljax.results.fits import SNResult, SurfaceResult
     from reljax.results.probability import Estimate, ReliabilityResult
     from reljax.results.result import Interrupted, Result
+    from reljax.results.scatter import ResponseResult
+    from reljax.scatter.doe import doe
+    from reljax.scatter.kdrm import kdrm
+    from reljax.scatter.pearson import Pearson
+    from reljax.scatter.response import response
     from reljax.surrogates.kriging import Kriging
 
 __all__ = [
@@ -69,11 +77,16 @@ __all__ = [
     "LogNormal",
     "Logistic",
     "Normal",
+    "Pearson",
     "Problem",
     "Rayleigh",
     "ReliabilityResult",
+    "ResponseResult",
     "Result",
+    "SNCurve",
+    "SNResult",
     "StudentT",
+    "SurfaceResult",
     "Triangular",
     "Truncated",
     "Uniform",
@@ -82,15 +95,20 @@ __all__ = [
     "active",
     "ak_mcs",
     "analyze",
+    "doe",
     "find_root",
+    "fit_sn",
+    "fit_surface",
     "form",
     "fosm",
     "importance_sampling",
     "inverse_form",
+    "kdrm",
     "kernel_is",
     "load",
     "monte_carlo",
     "optimize",
+    "response",
     "sorm",
     "subset_simulation",
 ]
@@ -100,6 +118,8 @@ _HOMES = {
     "design.optimize": ("optimize",),
     "engine.roots": ("find_root",),
     "errors": ("InputError",),
+    "fatigue.sn_curve": ("SNCurve",),
+    "files.fits": ("fit_sn", "fit_surface"),
     "files.problem_file": ("load",),
     "model.distributions.distribution": ("Distribution", "Truncated"),
     "model.distributions.families": (
@@ -132,8 +152,14 @@ _HOMES = {
     "reliability.rare.subset": ("subset_simulation",),
     "results.design": ("DesignResult",),
     "results.first_order": ("FirstOrderResult", "InverseFormResult"),
+    "results.fits": ("SNResult", "SurfaceResult"),
     "results.probability": ("Estimate", "ReliabilityResult"),
     "results.result": ("Interrupted", "Result"),
+    "results.scatter": ("ResponseResult",),
+    "scatter.doe": ("doe",),
+    "scatter.kdrm": ("kdrm",),
+    "scatter.pearson": ("Pearson",),
+    "scatter.response": ("response",),
     "surrogates.kriging": ("Kriging",),
 }
 

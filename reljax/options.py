@@ -37,6 +37,12 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def among(name: str, value: str, choices: Collection[str]) -> str:
+    if value not in choices:
+        raise unknown(name, value, choices)
+    return value
+
+
 def choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value.lower() not in choices:
         raise unknown(name, value, choices)

@@ -20,8 +20,10 @@ LAYERS = [
     "expressions",
     "model",
     "surrogates",
+    "fatigue",
     "files",
     "reliability",
+    "scatter",
     "design",
     "cli",
 ]

@@ -14,7 +14,8 @@ def optimize(
     method: Annotated[
         str,
         typer.Option(
-            metavar="NAME", help="One of: auto, pma, ria, sora, sampling, deterministic, fosm, worst-case."
+            metavar="NAME",
+            help="One of: auto, pma, ria, sora, sampling, kdrm, surface, deterministic, fosm, worst-case.",
         ),
     ] = "auto",
     starts: Annotated[int, typer.Option(metavar="N", help="Designs to start from at once.")] = 4,

@@ -23,6 +23,7 @@ _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "active": ("active", {}),
     "ak-mcs": ("ak_mcs", {}),
     "kernel-is": ("kernel_is", {}),
+    "kdrm": ("kdrm", {}),
 }
 
 

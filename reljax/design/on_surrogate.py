@@ -4,20 +4,16 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
 from reljax.design.task import box_of, named_design
-from reljax.engine.loop import redraw
 from reljax.errors import InputError
 from reljax.model import formulas
 from reljax.model.external.true_model import OutOfCalls, TrueModel
 from reljax.model.goal import Goal
 from reljax.model.problem import Problem
-from reljax.model.standard import Model
+from reljax.reliability.failures import inputs_at
 from reljax.reliability.learning import rules, study
 from reljax.reliability.learning.active import on_surrogate
 from reljax.reliability.learning.populations import Adaptive
@@ -30,11 +26,6 @@ _TOLERANCE = 0.03  # of pf, which is 0.01 in β
 _RUNS_PER_VISIT = 3
 
 
-@jax.jit
-def _inputs(model: Model, u: Array) -> Array:
-    return jnp.concatenate(model.inputs(u))
-
-
 def optimize_black_box(
     problem: Problem, goal: Goal, record: Record, most_calls: int, solve: Callable[[Problem], DesignResult]
 ) -> DesignResult:
@@ -44,9 +35,7 @@ def optimize_black_box(
         raise InputError("design: a surrogate needs a lower and an upper bound on every design value.")
 
     def features(u: np.ndarray) -> np.ndarray:
-        x = redraw(lambda index: _inputs(truth.model, u[index].T), np.arange(len(u)))[
-            truth.model.layout.row_of_declared
-        ]
+        x = inputs_at(truth.model, u)[truth.model.layout.row_of_declared]
         fixed = np.concatenate([np.zeros(0), *(np.ravel(truth.problem.values[name]) for name in direct)])
         return np.hstack([x.T, np.tile(fixed, (len(u), 1))])
 

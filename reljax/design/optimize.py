@@ -9,12 +9,14 @@ from reljax.engine.precision import in_float64
 from reljax.errors import InputError, located, shorten
 from reljax.model.goal import read_goal
 from reljax.model.problem import Problem, checked_problem
+from reljax.reliability.extrapolation import warns_of_extrapolation
 from reljax.results.design import DesignResult
 from reljax.results.record import Record
 
-METHODS = ("auto", "pma", "ria", "sora", "sampling", "deterministic", "fosm", "worst-case")
+METHODS = ("auto", "pma", "ria", "sora", "sampling", "kdrm", "surface", "deterministic", "fosm", "worst-case")
 
 
+@warns_of_extrapolation
 @in_float64
 def optimize(
     problem: Problem,
@@ -31,6 +33,7 @@ def optimize(
     Args:
         method: "auto" corrects a first-order optimum until the true probabilities meet their targets. "pma",
             "ria" and "sora" return the first-order optimum, and "sampling" works on sampled quantiles.
+            "kdrm" and "surface" take the probabilities from four moments, at each design or on a surface.
             "deterministic", "fosm" and "worst-case" look at the means only, for comparison.
         optimizer: Any optax optimiser. It sees variables in [0, 1] and a cost with slopes near one.
             L-BFGS with a line search unless given.
@@ -54,7 +57,7 @@ def optimize(
             method
         )
 
-    if problem._external:
+    if problem._external and method not in ("kdrm", "surface"):
         return optimize_black_box(
             problem, stated, record, options.whole("max_calls", max_calls, most=4000), solve
         )

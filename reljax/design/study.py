@@ -8,12 +8,14 @@ import numpy as np
 from scipy import special
 
 from reljax.design import verification
+from reljax.design.by_moments import MomentDesign
 from reljax.design.first_order import FirstOrderDesign
 from reljax.design.formulations import AtMeans, at_means
 from reljax.design.sampling import SamplingDesign
 from reljax.design.task import OBJECTIVE, WHOLE_SYSTEM, named_design, read_task
 from reljax.engine.solver import Solution, Solver
 from reljax.errors import InputError
+from reljax.model.external.true_model import TrueModel
 from reljax.model.goal import Goal
 from reljax.model.problem import Problem
 from reljax.model.standard import Model
@@ -66,10 +68,27 @@ def _scatter(dimension: int, count: int, seed: int) -> np.ndarray:
     return np.hstack([half, -half])
 
 
+def _zeros(margins: dict[str, Any]) -> dict[str, Any]:
+    return {key.partition(" ")[2]: value for key, value in margins.items()}
+
+
+def _with_named_placeholders(problem: Problem) -> Problem:
+    """A black box's limit states by name only, for the methods that run it from the host."""
+    names = [name or "g" for name, _ in problem._stated.formulas]
+    if not names:
+        truth = TrueModel(problem, 1)
+        truth(np.zeros((1, truth.dimension)))
+        names = list(truth.names)
+    return problem._with_fitted(_zeros, (), {f"{i:05} {name}": np.zeros(()) for i, name in enumerate(names)})
+
+
 class Study:
     def __init__(self, problem: Problem, goal: Goal, record: Record, optimizer: Any, lanes: int) -> None:
         self._problem, self._goal, self._record, self._optimizer = problem, goal, record, optimizer
-        self._task, self._targets = read_task(problem, goal)
+        self._task, self._targets = read_task(
+            _with_named_placeholders(problem) if problem._external else problem, goal
+        )
+        self._model_calls = 0
         box, self._seed = self._task.box, record.seed or 0
         self._bounds = box.position(box.lower), box.position(box.upper)
         self._solvers = [Solver(*self._bounds, lanes, optimizer)]
@@ -95,6 +114,14 @@ class Study:
             return self._result(
                 self._once(_Direct(AtMeans(task, None, self._scatter, method), solver)), corrected=False
             )
+        if method in ("kdrm", "surface"):
+            self._solvers = [Solver(*self._bounds, 1, self._optimizer)]
+            by_moments = MomentDesign(
+                self._problem, task, self._targets, self._scatter, self._solvers[0], method == "surface"
+            )
+            outcome = self._once(by_moments)
+            self._model_calls = by_moments.truth.calls - by_moments.truth.reused
+            return self._result(outcome, corrected=False)
         first_order = FirstOrderDesign(task, self._scatter, solver, method, self._seed)
         outcome = self._once(first_order)
         if method not in ("auto", "sampling") or not len(task.rows):
@@ -165,9 +192,16 @@ class Study:
         if self._targets.minimises_pf:
             targets[WHOLE_SYSTEM] = betas[-1]
         check, self._checks = Record("check", self._seed), self._checks + 1
-        estimates = (
-            verification.verify(self._model_at(solution), rows, targets, check, self._checks) if rows else {}
-        )
+        if self._problem._external:
+            estimates = check_by_learning(
+                self._problem.with_values(self._design(solution.point.x)), rows, check
+            )
+        else:
+            estimates = (
+                verification.verify(self._model_at(solution), rows, targets, check, self._checks)
+                if rows
+                else {}
+            )
         self._record.calls += check.calls
         return Outcome(solution, betas, estimates, check)
 
@@ -293,7 +327,7 @@ class Study:
             history=tuple(
                 Iteration(design=self._design(x), objective=f, violation=v) for x, f, v in self._history
             ),
-            calls=sum(solver.calls for solver in self._solvers),
+            calls=self._model_calls + sum(solver.calls for solver in self._solvers),
             check_calls=record.calls,
         )
 

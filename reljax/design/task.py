@@ -114,7 +114,9 @@ def read_task(problem: Problem, goal: Goal) -> tuple[Task, Targets]:
         )
     cost = ((OBJECTIVE, goal.objective or parse("0")), *goal.constraints)
     with located("optimize"):
-        plain = problem._model(stated=dataclasses.replace(stated, formulas=cost, system=None, data=None))
+        plain = problem._model(
+            stated=dataclasses.replace(stated, formulas=cost, system=None, table="optimize", data=None)
+        )
     if stated.formulas:
         margins = problem._model(stated=dataclasses.replace(stated, extras=extras))
     else:

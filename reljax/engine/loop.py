@@ -19,7 +19,7 @@ from reljax.engine.sequences import REPLICATES
 
 T = TypeVar("T")
 
-# (arguments, chunk) -> (events to count, values to keep). Each is a pytree with samples on the last axis.
+# (arguments, chunk) -> (events to count or values to sum, values to keep). Each is a pytree with samples on the last axis.
 Kernel = Callable[[Any, Chunk], tuple[Any, Any]]
 
 _CPU_CHUNK_VALUES = 1 << 15  # a chunk's arrays then fit a core's second-level cache
@@ -66,7 +66,9 @@ def _run_piece(kernel: Kernel, chunk: int, arguments: Any, start: Array, stop: A
         events, values = one_chunk(first)
         live = jnp.arange(chunk, dtype=jnp.int32) < jnp.minimum(stop - first, chunk).astype(jnp.int32)
         # A counter per lane keeps a horizontal sum out of the loop.
-        counts = jax.tree.map(lambda total, event: total + (event & live), state[0], events)
+        counts = jax.tree.map(
+            lambda total, event: total + jnp.where(live, event, 0).astype(total.dtype), state[0], events
+        )
         kept = jax.tree.map(
             lambda store, value: lax.dynamic_update_index_in_dim(store, value, number, 0), state[1], values
         )
@@ -74,7 +76,9 @@ def _run_piece(kernel: Kernel, chunk: int, arguments: Any, start: Array, stop: A
 
     events, values = one_chunk.eval_shape(start)
     empty = (
-        jax.tree.map(lambda event: jnp.zeros(event.shape, jnp.int32), events),
+        jax.tree.map(
+            lambda event: jnp.zeros(event.shape, jnp.int32 if event.dtype == bool else event.dtype), events
+        ),
         jax.tree.map(lambda value: jnp.zeros((_CHUNKS_PER_PIECE, *value.shape), value.dtype), values),
     )
     counts, kept = lax.fori_loop(0, (stop - start + chunk - 1) // chunk, step, empty)
@@ -124,7 +128,7 @@ class Loop:
         counts, kept = compile_for_threads(_run_piece, (0, 1))(
             self._kernel, self._chunk, arguments, np.int64(start), np.int64(stop)
         )
-        jax.block_until_ready(kept)
+        jax.block_until_ready((counts, kept))
         counts = jax.tree.map(np.asarray, counts)
         seconds_per_chunk = (time.perf_counter() - began) / -(-(stop - start) // self._chunk)
         self._chunks_per_piece = int(min(max(_PIECE_SECONDS / seconds_per_chunk, 1), _CHUNKS_PER_PIECE))

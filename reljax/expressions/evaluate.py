@@ -1,6 +1,7 @@
 """An expression's tree to JAX operations."""
 
 import functools
+import inspect
 import itertools
 import math
 import operator
@@ -105,6 +106,8 @@ class _Evaluator:
     def visit(self, node: Node) -> Any:
         if node.kind == "number":
             return node.value
+        if node.kind == "name" and callable(self._values.get(node.value)):
+            raise InputError(f"{node.value} is a function. Give it an argument: {node.value}(...).")
         if node.kind == "name":
             return (
                 self._values.get(node.value, math.pi) if is_built_in(node.value) else self._values[node.value]
@@ -136,6 +139,14 @@ class _Evaluator:
 
     def _call(self, name: str, arguments: list[Any]) -> Any:
         key = name.lower()
+        if callable(self._values.get(name)):
+            try:
+                inspect.signature(self._values[name]).bind(*arguments)
+            except TypeError:
+                raise InputError(
+                    f"{name}() does not take {len(arguments)} arguments.{comma_hint(self._text)}"
+                ) from None
+            return self._values[name](*map(as_number, arguments))
         if key != "where" and key not in FUNCTIONS:
             if name in self._values:
                 raise InputError(f"{name!r} is not a function. Write {name}*(...) for a product.")

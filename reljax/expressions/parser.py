@@ -41,6 +41,7 @@ class Expression:
     tree: Node = field(compare=False, repr=False)
     names: tuple[str, ...] = field(compare=False, repr=False)
     size: int = field(compare=False, repr=False)
+    calls: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -48,7 +49,7 @@ def parse(text: str) -> Expression:
     parser = _Parser(plain_text(text))
     tree = parser.expression()
     parser.expect("")
-    return Expression(parser.text, tree, tuple(parser.names), len(parser.tokens))
+    return Expression(parser.text, tree, tuple(parser.names), len(parser.tokens), tuple(parser.calls))
 
 
 def comma_hint(text: str) -> str:
@@ -60,6 +61,7 @@ class _Parser:
         self.text = text
         self.tokens = tokenize(text)
         self.names: dict[str, None] = {}
+        self.calls: dict[str, None] = {}
         self._position = 0
         self._depth = 0
 
@@ -148,6 +150,7 @@ class _Parser:
         if not self._accept("("):
             self.names[token.text] = None
             return Node("name", token.text)
+        self.calls[token.text] = None
         arguments = [self.expression()]
         while self._accept(","):
             arguments.append(self.expression())

@@ -7,6 +7,7 @@ from typing import Any
 
 from reljax.errors import InputError, located, shorten, unknown
 from reljax.examples import PREFIX, example_path
+from reljax.files.fits import fit_sn
 from reljax.files.text import read_text
 from reljax.files.toml_text import parse_toml
 from reljax.model.distributions import families, tabulated_families
@@ -44,10 +45,23 @@ _OTHER_NAMES = {
     "t": "student_t",
 }
 
-_TABLES = ("variables", "correlation", "constants", "design", "define", "limit_states", "system", "solver")
-_FOR_OTHER_VERBS = ("optimize", "responses")
+_CURVE_KEYS = ("model", "stress_column", "life_column", "runout_column", "decimal")
+_LIMIT_KEYS = ("level", "limit", "sides")
+_TABLES = (
+    "variables",
+    "correlation",
+    "constants",
+    "design",
+    "define",
+    "limit_states",
+    "system",
+    "solver",
+    "functions",
+    "optimize",
+    "responses",
+)
 # These change what a limit state means, so passing over them would give a wrong probability.
-_NOT_SUPPORTED = ("time", "sweep", "functions")
+_NOT_SUPPORTED = ("time", "sweep")
 
 
 def load(path: str | os.PathLike[str], *, allow_commands: bool = False) -> Problem:
@@ -64,9 +78,7 @@ def _problem(document: dict[str, Any], folder: Path, allow_commands: bool) -> Pr
         raise InputError(
             f"format_version: this reljax reads version {FORMAT_VERSION}, not {shorten(version)}. Upgrade it."
         )
-    tables = keyed(
-        document, optional=("title", "format_version", *_TABLES, *_FOR_OTHER_VERBS, *_NOT_SUPPORTED)
-    )
+    tables = keyed(document, optional=("title", "format_version", *_TABLES, *_NOT_SUPPORTED))
     for key, table in tables.items():
         if key in _NOT_SUPPORTED:
             raise InputError(f"[{key}] is not supported by this version of reljax.")
@@ -89,12 +101,31 @@ def _problem(document: dict[str, Any], folder: Path, allow_commands: bool) -> Pr
         tables.get("limit_states"),
         system=system,
         solver=solver,
+        functions={
+            name: _function(name, entry, folder) for name, entry in tables.get("functions", {}).items()
+        },
         title=tables.get("title", ""),
-        **{key: tables.get(key) for key in ("correlation", "constants", "design", "define", "optimize")},
+        **{
+            key: tables.get(key)
+            for key in ("correlation", "constants", "design", "define", "optimize", "responses")
+        },
     )
     if tables.get("limit_states"):
         problem._trace()  # so that a fault in an expression is reported with the file's name
+    if tables.get("responses"):
+        problem._for_responses()._trace()
     return problem
+
+
+def _function(name: str, entry: Any, folder: Path) -> Any:
+    with located(f"functions.{name}"):
+        table = keyed(entry, required=("sn_data",), optional=(*_CURVE_KEYS, *_LIMIT_KEYS))
+        fit, limit = (
+            {key: table[key] for key in keys if key in table} for keys in (_CURVE_KEYS, _LIMIT_KEYS)
+        )
+        return fit_sn(
+            folder / str(table["sn_data"]), **{key: str(value) for key, value in fit.items()}
+        ).as_function(**limit)
 
 
 def _distribution(entry: Any) -> Distribution:

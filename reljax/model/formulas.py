@@ -38,7 +38,7 @@ class Root:
 
     @property
     def names(self) -> tuple[str, ...]:
-        inner = [name for name in self.residual.names if name != self.unknown]
+        inner = [name for name in uses(self.residual) if name != self.unknown]
         return (*inner, *self.bounds[0].names, *self.bounds[1].names)
 
 
@@ -51,8 +51,23 @@ class Negated:
         return self.inner.names
 
 
-Formula = Expression | PythonFormula | Root | Negated
+@dataclass(frozen=True)
+class NamedFunction:
+    """A definition whose value is a function, for expressions to call."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...] = ()
+
+
+Formula = Expression | PythonFormula | Root | Negated | NamedFunction
 Definitions = tuple[tuple[str, Formula], ...]
+
+
+def uses(formula: Formula) -> tuple[str, ...]:
+    """Its names, and the functions that it calls."""
+    if isinstance(formula, Negated):
+        return uses(formula.inner)
+    return (*formula.names, *formula.calls) if isinstance(formula, Expression) else formula.names
 
 
 def read_formula(stated: Any, known: Collection[str], offered: Iterable[str] = ()) -> Formula:
@@ -154,7 +169,12 @@ def read_function(
 def in_order(definitions: Mapping[str, Formula]) -> Definitions:
     """Each definition after those it uses."""
     graph = {
-        name: [used for used in formula.names if used in definitions] for name, formula in definitions.items()
+        name: [
+            used
+            for used in uses(formula)
+            if used in definitions and (used in formula.names or isinstance(definitions[used], NamedFunction))
+        ]
+        for name, formula in definitions.items()
     }
     try:
         return tuple((name, definitions[name]) for name in graphlib.TopologicalSorter(graph).static_order())
@@ -171,7 +191,7 @@ def needed_for(names: Iterable[str], definitions: Definitions) -> Definitions:
     wanted, kept = set(names), []
     for name, formula in reversed(definitions):
         if name in wanted:
-            wanted.update(formula.names)
+            wanted.update(uses(formula))
             kept.append((name, formula))
     return tuple(reversed(kept))
 
@@ -179,6 +199,8 @@ def needed_for(names: Iterable[str], definitions: Definitions) -> Definitions:
 def compute(formula: Formula, values: Mapping[str, Any]) -> Any:
     if isinstance(formula, Expression):
         return evaluate(formula, values)
+    if isinstance(formula, NamedFunction):
+        return formula.function
     if isinstance(formula, Negated):
         return -as_number(compute(formula.inner, values))
     if isinstance(formula, Root):
@@ -187,7 +209,10 @@ def compute(formula: Formula, values: Mapping[str, Any]) -> Any:
         return find_root(
             lambda x: as_number(compute(formula.residual, {**used, formula.unknown: x})), lower, upper
         )
-    inputs = (jax.tree.map(jnp.asarray, as_number(values[name])) for name in formula.names)
+    inputs = (
+        values[name] if callable(values[name]) else jax.tree.map(jnp.asarray, as_number(values[name]))
+        for name in formula.names
+    )
     passed = list(zip(formula.keywords, inputs, strict=True))
     return formula.function(
         *(value for keyword, value in passed if keyword is None), **{k: v for k, v in passed if k is not None}
@@ -207,7 +232,7 @@ def functions_in(formula: Formula) -> list[Callable[..., Any]]:
         return [function for part in (formula.residual, *formula.bounds) for function in functions_in(part)]
     if isinstance(formula, Negated):
         return functions_in(formula.inner)
-    return [formula.function] if isinstance(formula, PythonFormula) else []
+    return [formula.function] if isinstance(formula, PythonFormula | NamedFunction) else []
 
 
 def size_of(formula: Formula) -> int:

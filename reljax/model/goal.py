@@ -1,5 +1,6 @@
 """The [optimize] table: what to minimise, and subject to what."""
 
+import dataclasses
 import itertools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -94,5 +95,5 @@ def _read_constraints(stated: Any, known: Collection[str]) -> Definitions:
         for part, (sign, sides) in enumerate(zip(tree.value, itertools.pairwise(tree.operands), strict=True)):
             name = " ".join(formula.text.split()) + f" (part {part + 1})" * (len(tree.value) > 1)
             margin = Node("sum", ("-",), sides if sign[0] == ">" else sides[::-1])
-            margins[name] = Expression(f"margin of {name}", margin, formula.names, formula.size)
+            margins[name] = dataclasses.replace(formula, text=f"margin of {name}", tree=margin)
     return tuple(margins.items())

@@ -21,8 +21,8 @@ from reljax.errors import InputError, located
 from reljax.expressions.evaluate import Condition
 from reljax.expressions.parser import Node
 from reljax.model import captured, inspection
-from reljax.model.formulas import Definitions, compute, functions_in, needed_for, with_definitions
-from reljax.model.system import MOST_UNROLLED, read_system
+from reljax.model.formulas import Definitions, compute, functions_in, needed_for, uses, with_definitions
+from reljax.model.system import MOST_UNROLLED, is_series, read_system
 
 DATA = "<data>"
 UNNAMED = ""  # the key of a lone formula, whose margins take their own names
@@ -61,6 +61,7 @@ class LimitStates:
     formulas: Definitions
     system: str | None
     extras: Definitions = ()  # margins that are no part of the system
+    table: str = "limit_states"  # for messages
     data: Any = field(
         default=None, compare=False
     )  # arrays that a formula reads as DATA; new ones compile nothing
@@ -79,10 +80,7 @@ class Traced:
 
     @property
     def is_series(self) -> bool:
-        parts = self.system.operands if self.system.kind == "or" else (self.system,)
-        return all(part.kind == "name" for part in parts) and {part.value for part in parts} == set(
-            self.names
-        )
+        return is_series(self.system, self.names)
 
     @functools.cached_property
     def branched(self) -> "Traced":
@@ -160,11 +158,11 @@ def _trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Trace
 def named_margins(stated: LimitStates, inputs: dict[str, Array]) -> dict[str, Array]:
     formulas = (*stated.formulas, *stated.extras)
     values = with_definitions(
-        needed_for((name for _, f in formulas for name in f.names), stated.definitions), inputs
+        needed_for((name for _, f in formulas for name in uses(f)), stated.definitions), inputs
     )
     found: dict[str, Array] = {}
     for name, formula in formulas:
-        with located(f"limit_states.{name}" if name else "limit state"):
+        with located(f"{stated.table}.{name}" if name else "limit state"):
             result = compute(formula, values)
             for key, margin in result.items() if isinstance(result, Mapping) else [(name or "g", result)]:
                 if str(key) in found:

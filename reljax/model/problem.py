@@ -49,6 +49,8 @@ class Problem:
         constants: Name to number or array.
         design: Name to `{"lower": ..., "upper": ..., "start": ...}`, or to a number.
         define: Name to expression or function, or to `{"solve": ..., "between": [a, b]}` for a root.
+        functions: Name to a JAX function that expressions may call, such as `SNCurve.as_function()`.
+        responses: Outputs for `reljax.response`, stated as limit states are.
         system: "series" (the default), "parallel", or a rule such as "g1 and (g2 or g3)".
         optimize: The keys of the [optimize] table, for `reljax.optimize`.
         solver: A BlackBox with `outputs`, or the keys of the [solver] table. Expressions may use its outputs.
@@ -65,6 +67,8 @@ class Problem:
         constants: Mapping[str, Any] | None = None,
         design: Mapping[str, Any] | None = None,
         define: Mapping[str, Any] | None = None,
+        functions: Mapping[str, Callable[..., Any]] | None = None,
+        responses: Mapping[str, FormulaLike] | FormulaLike | None = None,
         system: str | None = None,
         optimize: Mapping[str, Any] | None = None,
         solver: BlackBox | Mapping[str, Any] | None = None,
@@ -80,11 +84,18 @@ class Problem:
         self._constants = self._read_table("constants", constants, number)
         self._design: dict[str, DesignVariable] = self._read_table("design", design, read_design_variable)
         definitions = self._read_table("define", define, lambda value: value)
+        self._functions = self._read_table("functions", functions, _read_function)
+        self._tested_ranges = {
+            n: f.function.tested_range
+            for n, f in self._functions.items()
+            if hasattr(f.function, "tested_range")
+        }
         self._run_options = RunOptions()
         self._external = self._read_external(limit_states, solver)
         self._stated = self._read_formulas(
             definitions, None if isinstance(limit_states, BlackBox) else limit_states, system
         )
+        self._responses = self._read_outputs("responses", responses)
         if self._external:
             self._check_external(self._external)
         self._lay_out(correlation)
@@ -116,7 +127,7 @@ class Problem:
         current = self.values
         for written, stated in {**(values or {}), **named}.items():
             name = normal_name(written)
-            if self._table_of.get(name) in ("variables", "define", "solver"):
+            if self._table_of.get(name) in ("variables", "define", "solver", "functions"):
                 raise InputError(
                     f"{name} is in [{self._table_of[name]}]; only a constant or design value can be set."
                 )
@@ -217,7 +228,7 @@ class Problem:
         for name, formula in needed:
             if not external.gives_margins and set(formula.names) & set(external.model._outputs):
                 raise InputError(f"solver: its input {name} depends on its own output. Break the cycle.")
-        if not external.gives_margins and not self._stated.formulas:
+        if not external.gives_margins and not self._stated.formulas and not self._responses:
             raise InputError(
                 'limit_states: there is none. Add one in the outputs of the solver: g = "limit - stress".'
             )
@@ -251,18 +262,13 @@ class Problem:
         return self._model(stated=LimitStates((), ((UNNAMED, parse("0")),), None))
 
     def _read_formulas(self, define: dict[str, Any], limit_states: Any, system: Any) -> LimitStates:
-        inputs = [name for name in self._table_of if name not in define]
-        definitions, margins = {}, []
+        inputs = [name for name in self._table_of if name not in define and name not in self._functions]
+        definitions = dict(self._functions)
         for name, stated in define.items():
             with located(f"define.{name}"):
                 definitions[name] = formulas.read_definition(name, stated, self._table_of, inputs)
         self._definitions = formulas.in_order(definitions)
-        if not isinstance(limit_states, Mapping):
-            limit_states = {} if limit_states is None else {UNNAMED: limit_states}
-        for written, stated in limit_states.items():
-            name = normal_name(str(written))
-            with located(f"limit_states.{name}" if name else "limit state"):
-                margins.append((name, formulas.read_formula(stated, self._table_of, self._table_of)))
+        margins = self._read_outputs("limit_states", limit_states)
         size = sum(formulas.size_of(formula) for _, formula in (*self._definitions, *margins))
         if size > MAX_TOKENS_IN_ALL:
             raise InputError(
@@ -273,6 +279,29 @@ class Problem:
                 f'system.failure: expected text such as "g1 and (g2 or g3)", not {shorten(system)}.'
             )
         return LimitStates(self._definitions, tuple(margins), system)
+
+    def _read_outputs(self, table: str, stated: Any) -> formulas.Definitions:
+        outputs = []
+        for written, formula in (
+            stated if isinstance(stated, Mapping) else {} if stated is None else {UNNAMED: stated}
+        ).items():
+            name = normal_name(str(written))
+            with located(f"{table}.{name}" if name else table[:-1].replace("_", " ")):
+                offered = [known for known in self._table_of if known not in self._functions]
+                outputs.append((name, formulas.read_formula(formula, self._table_of, offered)))
+        return tuple(outputs)
+
+    def _for_responses(self) -> "Problem":
+        """A copy with the responses, if there are any, in the place of the limit states."""
+        if not self._responses:
+            if not self._stated.formulas and not self._external:
+                raise InputError('responses: there is none. Add one: stress = "load/area".')
+            return self
+        external = None if self._external and self._external.gives_margins else self._external
+        return self._copy(
+            _stated=LimitStates(self._definitions, self._responses, None, table="responses"),
+            _external=external,
+        )
 
     def _lay_out(self, correlation: Any) -> None:
         expressions = [
@@ -324,9 +353,11 @@ class Problem:
                         f"{name} is random, and a parameter may use only constants and design values. "
                         "Build a dependent quantity in [define], or use [correlation]."
                     )
-        used = formulas.needed_for((name for _, e in expressions for name in e.names), self._definitions)
+        used = formulas.needed_for(
+            (name for _, e in expressions for name in formulas.uses(e)), self._definitions
+        )
         for name, formula in used:
-            if formulas.functions_in(formula):
+            if formulas.functions_in(formula) and not isinstance(formula, formulas.NamedFunction):
                 raise InputError(
                     f"define.{name}: a parameter uses it, so write it as an expression, not a function."
                 )
@@ -416,6 +447,12 @@ def concrete_model(problem: Any, dtype: Any = np.float64) -> Model:
             "this method cannot run under jax.jit, jax.grad or jax.vmap. FORM and inverse FORM can."
         )
     return model
+
+
+def _read_function(stated: Any) -> formulas.NamedFunction:
+    if not callable(stated):
+        raise InputError(f"expected a function, not {shorten(stated)}.")
+    return formulas.NamedFunction(stated)
 
 
 def _read_distribution(stated: Any) -> Distribution:

@@ -32,6 +32,11 @@ def read_system(stated: str | None, names: Collection[str]) -> Node:
     return tree
 
 
+def is_series(system: Node, names: Collection[str]) -> bool:
+    parts = system.operands if system.kind == "or" else (system,)
+    return all(part.kind == "name" for part in parts) and {part.value for part in parts} == set(names)
+
+
 def rows_by_name(names: Sequence[str], only: str | None) -> dict[str, int]:
     if only is not None and only not in names:
         raise unknown("limit state", only, names)

@@ -45,6 +45,16 @@ def margins_at(model: Model, u: np.ndarray) -> np.ndarray:
     return redraw(lambda index: _margins(model, u[index].T), np.arange(len(u)))
 
 
+@jax.jit
+def _inputs(model: Model, u: jax.Array) -> jax.Array:
+    return jax.numpy.concatenate(model.inputs(u))
+
+
+def inputs_at(model: Model, u: np.ndarray) -> np.ndarray:
+    """(variables in the order of u, points)."""
+    return redraw(lambda index: _inputs(model, u[index].T), np.arange(len(u)))
+
+
 def shares_by_limit_state(model: Model, failures: Failures) -> np.ndarray:
     """The share of the failures at which each one has failed."""
     return ~(margins_at(model, failures.u) > 0) @ failures.weight

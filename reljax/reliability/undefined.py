@@ -3,23 +3,17 @@
 import itertools
 from collections.abc import Mapping
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from reljax.model.standard import Model
+from reljax.reliability.failures import inputs_at
 from reljax.results.record import Record
 
 _MOST_SHOWN = 12
 
 
-@jax.jit
-def _inputs(model: Model, u: jax.Array) -> jax.Array:
-    return jnp.concatenate(model.inputs(u[:, None]))[:, 0]
-
-
 def input_at(model: Model, u: np.ndarray) -> dict[str, float]:
-    return model.layout.by_name(np.asarray(_inputs(model, u)))
+    return model.layout.by_name(inputs_at(model, u[None])[:, 0])
 
 
 def describe_input(point: Mapping[str, float]) -> str:

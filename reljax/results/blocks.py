@@ -18,6 +18,10 @@ class Table(NamedTuple):
     header: Sequence[str] = ()
 
 
+class Verbatim(str):
+    """A line to copy, which must not be wrapped."""
+
+
 Block = Table | str
 
 
@@ -72,6 +76,8 @@ def as_text(blocks: Iterable[Block]) -> str:
     parts = [
         "\n".join(_table_lines(block))
         if isinstance(block, Table)
+        else printable(block)
+        if isinstance(block, Verbatim)
         else textwrap.fill(printable(block), _WIDTH)
         for block in blocks
         if not isinstance(block, Table) or block.rows

@@ -21,3 +21,24 @@ def space_filling(count: int, dimension: int, rng: np.random.Generator) -> np.nd
         if crowding(pair) > before:
             points[pair, column] = points[pair[::-1], column]
     return points
+
+
+def central_composite(dimension: int) -> np.ndarray:
+    """Probability levels: a two-level core at 5% and 95%, axial points at 0.5% and 99.5%, and the centre.
+
+    The core has resolution V or more, so every quadratic term can be estimated. Six factors take 45 runs.
+    """
+    if 4 < dimension < 8:  # the half fraction of highest resolution
+        columns = [1 << k for k in range(dimension - 1)] + [(1 << dimension - 1) - 1]
+    else:  # Walsh functions whose products in pairs all differ (Sanchez and Sanchez 2005)
+        columns, taken, candidate = [], {0}, 0
+        while len(columns) < dimension:
+            candidate += 1
+            effects = {candidate, *(candidate ^ column for column in columns)}
+            if taken.isdisjoint(effects):
+                columns.append(candidate)
+                taken |= effects
+    runs = np.arange(1 << max(columns).bit_length())
+    core = np.where(np.bitwise_count(runs[:, None] & np.array(columns)) % 2, 0.95, 0.05)
+    axial = 0.5 + 0.495 * np.kron(np.eye(dimension), [[-1], [1]])
+    return np.vstack([core, axial, np.full(dimension, 0.5)])

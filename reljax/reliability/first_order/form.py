@@ -17,6 +17,7 @@ from reljax.model.problem import Problem, checked_problem, model_of
 from reljax.model.standard import Model
 from reljax.model.system import rows_by_name
 from reljax.reliability.direct_runs import differenced_form
+from reljax.reliability.extrapolation import warns_of_extrapolation
 from reljax.reliability.first_order import geometry, linear_system
 from reljax.reliability.first_order.design_points import (
     MOST_CALLS,
@@ -60,6 +61,7 @@ class Mode(NamedTuple):
         return math.inf if self.last.g > 0 else -math.inf if self.last.g <= 0 else math.nan
 
 
+@warns_of_extrapolation
 @in_float64
 def form(
     problem: Problem,
@@ -285,7 +287,7 @@ def combined_result(
         checks["importance sampling"] = check_at_points(
             model, SYSTEM if whole else modes[0].row, np.concatenate(centres), record
         )
-        _compare(estimate.pf, checks["importance sampling"], record)
+        compare_with_check(estimate.pf, checks["importance sampling"], record)
     return FirstOrderResult(
         **vars(estimate), **record.fields(), calls=record.calls, limit_states=estimates, checks=checks
     )
@@ -299,7 +301,7 @@ def system_estimate(model: Model, alpha: np.ndarray, beta: np.ndarray) -> FirstO
     return FirstOrderEstimate(pf=pf, beta=reliability_index(pf), cov=None, interval=None, bounds=bounds)
 
 
-def _compare(pf: float, check: Check, record: Record) -> None:
+def compare_with_check(pf: float, check: Check, record: Record) -> None:
     """The check's nearest plausible value is used, so its noise raises no alarm."""
     spread = math.exp(2.5 * math.sqrt(math.log1p((check.cov or 0.0) ** 2))) if check.pf else 1.0
     nearest, pf = min(max(pf, check.pf / spread), check.pf * spread), max(pf, 1e-300)

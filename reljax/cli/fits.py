@@ -1,0 +1,88 @@
+"""`reljax fit-sn` and `reljax fit-surface`."""
+
+from typing import Annotated
+
+import typer
+
+import reljax
+from reljax.cli import flags, verb
+
+Data = Annotated[str, typer.Argument(metavar="DATA", help="A CSV or spreadsheet file.", show_default=False)]
+Column = Annotated[str | None, typer.Option(metavar="COLUMN", help="A heading, or a number from 1.")]
+Decimal = Annotated[
+    str | None, typer.Option(metavar="MARK", help="The decimal mark, . or , where the table leaves it open.")
+]
+
+
+def fit_sn(
+    data: Data,
+    stress: Annotated[
+        str | None, typer.Option(metavar="S", help="The stress at which to give the life.")
+    ] = None,
+    level: Annotated[
+        str, typer.Option(metavar="P", help="Of the confidence and prediction limits.")
+    ] = "0.95",
+    sides: Annotated[
+        int, typer.Option(metavar="N", help="2 for the lower end of a two-sided interval, or 1.")
+    ] = 2,
+    model: Annotated[str, typer.Option(metavar="NAME", help="log-log or semi-log.")] = "log-log",
+    stress_column: Column = None,
+    life_column: Column = None,
+    runout_column: Column = None,
+    decimal: Decimal = None,
+    as_json: flags.Json = False,
+) -> None:
+    """What life can be claimed from fatigue tests?"""
+
+    def compute() -> "reljax.Result":
+        curve = reljax.fit_sn(
+            data,
+            model=model,
+            stress_column=stress_column,
+            life_column=life_column,
+            runout_column=runout_column,
+            decimal=decimal,
+        )
+        return curve.at(
+            flags.number("--stress", stress), level=flags.number("--level", level) or 0.0, sides=sides
+        )
+
+    verb.answer(compute, as_json)
+
+
+def fit_surface(
+    data: Data,
+    response: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The last column unless given.")
+    ] = None,
+    factors: Annotated[
+        str | None, typer.Option(metavar="A,B,...", help="All other columns unless given.")
+    ] = None,
+    terms: Annotated[
+        str, typer.Option(metavar="NAME", help="quadratic, interactions or linear.")
+    ] = "quadratic",
+    transform: Annotated[str, typer.Option(metavar="NAME", help="none, log or box-cox.")] = "none",
+    significance: Annotated[
+        str, typer.Option(metavar="P", help="At which a term enters; 1 keeps them all.")
+    ] = "0.05",
+    decimal: Decimal = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Fit a response surface to a table of runs."""
+
+    def compute() -> "reljax.Result":
+        level, names = (
+            flags.number("--significance", significance),
+            [name.strip() for name in factors.split(",")] if factors else None,
+        )
+        return reljax.fit_surface(
+            data,
+            response=response,
+            factors=names,
+            terms=terms,
+            transform=transform,
+            significance=None if level == 1 else level,
+            decimal=decimal,
+        )
+
+    verb.answer(compute, as_json)

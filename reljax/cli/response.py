@@ -1,0 +1,88 @@
+"""`reljax response` and `reljax doe`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import reljax
+from reljax.cli import flags, verb
+from reljax.errors import InputError, located
+
+
+def response(
+    file: flags.File,
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help="One of: lhs, mc, surface, kdrm, bivariate.")
+    ] = "lhs",
+    samples: flags.Samples = None,
+    quantile: Annotated[
+        list[str] | None, typer.Option(metavar="P", help="A quantile to report, such as 0.99. Repeatable.")
+    ] = None,
+    sobol: Annotated[bool, typer.Option("--sobol", help="Add Sobol' indices.")] = False,
+    exponent: Annotated[
+        str | None, typer.Option(metavar="P", help="Of the kriging kernel (kdrm, bivariate).")
+    ] = None,
+    seed: flags.Seed = 0,
+    assignments: flags.Set = None,
+    allow_commands: flags.AllowCommands = False,
+    workers: flags.Workers = None,
+    journal: flags.Journal = None,
+    retry_failed: flags.RetryFailed = False,
+    as_json: flags.Json = False,
+) -> None:
+    """How does an output scatter, and why?"""
+
+    def compute() -> "reljax.Result":
+        given = flags.options_for(
+            reljax.response,
+            method,
+            samples=flags.number("--samples", samples),
+            quantiles=[flags.number("--quantile", text) for text in quantile] if quantile else None,
+            exponent=flags.number("--exponent", exponent),
+        )
+        problem = verb.load(
+            file, assignments, allow_commands, journal, workers=workers, retry_failed=retry_failed
+        )
+        with located(file):
+            return reljax.response(problem, method=method, sobol=sobol, seed=seed, **given)
+
+    verb.answer(compute, as_json)
+
+
+def doe(
+    file: flags.File,
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help="ccd (central composite) or lhs (space-filling).")
+    ] = "ccd",
+    samples: Annotated[int | None, typer.Option(metavar="N", help="Runs of an lhs design.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A new CSV file; standard output unless given.")
+    ] = None,
+    seed: flags.Seed = 0,
+    assignments: flags.Set = None,
+) -> None:
+    """Which runs to make, as CSV with an empty column for each response."""
+    with verb.reporting_bad_input():
+        from reljax.files.tables import as_csv
+
+        problem = verb.load(file, assignments)
+        with located(file):
+            columns = reljax.doe(problem, design=method, runs=samples, seed=seed)
+        count = len(next(iter(columns.values())))
+        blanks = {name: [""] * count for name, _ in problem._responses if name not in columns}
+        text = as_csv(
+            {
+                "run": range(1, count + 1),
+                **{name: [f"{v:.12g}" for v in values] for name, values in columns.items()},
+                **blanks,
+            }
+        )
+        if output is None:
+            print(text, end="")
+            return
+        try:
+            with output.open("x", encoding="utf-8" if text.isascii() else "utf-8-sig") as target:
+                target.write(text)
+        except OSError as error:
+            raise InputError(f"cannot write {output}: {error.strerror}.") from None

@@ -1,0 +1,223 @@
+"""Tables of numbers as labs save them: CSV with any separator and decimal mark, or a spreadsheet."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from reljax import options
+from reljax.errors import InputError, shorten, unknown
+from reljax.files.text import MAX_BYTES, read_text
+
+_NUMERIC = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+") for mark in ".,"}
+_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_UNITS_ALONE = re.compile(
+    r"[(\[].*[)\]]|[-–/%]|[kmg]?pa|[kp]si|k?n|[mµμck]?m|n/mm[2²]|n[.·]?m+|k?g|s|°?c|hz|cycles?|",
+    re.IGNORECASE,
+)
+
+
+class Row(NamedTuple):
+    number: int
+    cells: list[Any]
+
+
+class DataTable:
+    """`names` are the headings without their `units`. No row with anything in it is passed over, except # comments."""
+
+    def __init__(self, path: Path, decimal: str | None = None) -> None:
+        rows, self._separator = _read_rows(path)
+        first = next(
+            (
+                i
+                for i, row in enumerate(rows)
+                if sum(map(_is_numeric, row.cells)) >= 2
+                and 2 * sum(map(_is_numeric, row.cells)) >= sum(map(_is_text, row.cells))
+            ),
+            None,
+        )
+        if first is None:
+            raise InputError("there is no row with two or more numbers in it. Check that this is the table.")
+        # A row with a number where the data have one is data too, however faulty its other cells.
+        while first > 1 and any(
+            _is_numeric(a) and _is_numeric(b)
+            for a, b in zip(rows[first - 1].cells, rows[first].cells, strict=False)
+        ):
+            first -= 1
+        self.rows, above = rows[first:], [[str(cell) for cell in row.cells] for row in rows[:first]]
+        width = max(len(row.cells) for row in rows[max(first - 1, 0) : first + 1])
+        units = above.pop() if len(above) > 1 and all(map(_UNITS_ALONE.fullmatch, above[-1])) else []
+        header = above[-1] if above and sum(map(bool, above[-1])) >= 2 else []
+        width = len(header) or width
+        self.names = [_UNIT.sub("", name) for name in header] or [f"column {i + 1}" for i in range(width)]
+        self.units = [
+            " ".join([*_UNIT.findall(name), *units[i : i + 1]])
+            for i, name in enumerate(header or [""] * width)
+        ]
+        for row in self.rows:
+            if len(row.cells) > width:
+                hint = " Decimal commas need ; between the columns." * (self._separator == ",")
+                raise InputError(f"row {row.number} has {len(row.cells)} cells under {width} headings.{hint}")
+            row.cells.extend([""] * (width - len(row.cells)))
+        self._decimal = (
+            options.choice("decimal mark", decimal, (".", ",")) if decimal else self._evident_mark()
+        )
+
+    def column(self, wanted: str) -> int:
+        """By heading in any letter case, or by number from 1."""
+        exact = [i for i, name in enumerate(self.names) if name == _UNIT.sub("", wanted)]
+        matches = exact or [
+            i for i, name in enumerate(self.names) if name.casefold() == _UNIT.sub("", wanted).casefold()
+        ]
+        if len(matches) > 1:
+            raise InputError(
+                f"columns {matches[0] + 1} and {matches[1] + 1} are both headed {shorten(wanted)}. Give one by number."
+            )
+        if not matches and wanted.isdecimal() and 1 <= int(wanted[:9]) <= len(self.names):
+            return int(wanted) - 1
+        if not matches:
+            raise unknown("column", wanted, self.names)
+        return matches[0]
+
+    def has_numbers(self, column: int) -> bool:
+        return any(_is_numeric(row.cells[column]) for row in self.rows)
+
+    def numbers(self, column: int) -> np.ndarray:
+        return np.array([self.number(row, column, row.cells[column]) for row in self.rows])
+
+    def number(self, row: Row, column: int, cell: Any) -> float:
+        place = f"row {row.number}, {shorten(self.names[column])}"
+        if not _is_numeric(cell):
+            found = "is empty" if cell == "" else f"{shorten(cell)} is not a number"
+            raise InputError(f"{place}: {found}. Mend the cell, or delete the row.")
+        if not isinstance(cell, str):
+            return float(cell)
+        text, decimal = _compact(cell), self._decimal
+        if decimal is None and ("," in text or ("." in text and self._separator == ";")):
+            raise InputError(
+                f"{place}: {shorten(cell)} may have a decimal mark or a thousands separator. Say which with --decimal."
+            )
+        grouping = "." if decimal == "," else ","
+        whole, _, _ = text.partition(decimal or ".")
+        if text.count(decimal or ".") > 1 or (
+            grouping in text
+            and not (_GROUPED[grouping].fullmatch(whole) and grouping not in text[len(whole) :])
+        ):
+            raise InputError(
+                f"{place}: {shorten(cell)} does not fit the table's decimal mark, {decimal!r}. Use one mark throughout."
+            )
+        value = float(text.replace(grouping, "").replace(",", ".").lower().replace("d", "e"))
+        if not math.isfinite(value):
+            raise InputError(f"{place}: {shorten(cell)} is too large.")
+        return value
+
+    def _evident_mark(self) -> str | None:
+        """The decimal mark, if some cell can be read in one way only."""
+        for row in self.rows:
+            for text in (_compact(cell) for cell in row.cells if isinstance(cell, str) and _is_numeric(cell)):
+                marks = re.findall(r"[.,]", text)
+                if len(set(marks)) == 2 or (len(marks) == 1 and not _GROUPED[marks[0]].fullmatch(text)):
+                    return marks[-1]
+                if marks[1:] and _GROUPED[marks[0]].fullmatch(text):
+                    return "." if marks[0] == "," else ","
+        return None
+
+
+def _compact(cell: str) -> str:
+    return re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", cell.replace("−", "-")).removeprefix("'")
+
+
+def _is_numeric(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return bool(_NUMERIC.fullmatch(_compact(cell)))
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
+def _is_text(cell: Any) -> bool:
+    return cell != "" and not _is_numeric(cell)
+
+
+def _tidy(raw: Sequence[tuple[int, Sequence[Any]]]) -> list[Row]:
+    rows = []
+    for number, cells in raw:
+        clean = [
+            re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", c)).strip()
+            if isinstance(c, str)
+            else c
+            for c in cells
+        ]
+        while clean and clean[-1] == "":
+            clean.pop()
+        if clean and not (isinstance(clean[0], str) and re.match(r"#(?![A-Z/]+[!?]?$|$)", clean[0])):
+            rows.append(Row(number, clean))
+    return rows
+
+
+def _read_rows(path: Path) -> tuple[list[Row], str]:
+    if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods") or _starts_like_a_workbook(path):
+        return _sheet_rows(path), ""
+    text, readings = read_text(path), []
+    for separator in ";\t|, ":
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        try:
+            rows = _tidy([(reader.line_num, cells) for cells in reader])
+        except csv.Error as error:
+            raise InputError(f"row {reader.line_num} is not CSV: {error}.") from None
+        readings.append(
+            (sum(len(row.cells) >= 2 and any(map(_is_numeric, row.cells)) for row in rows), rows, separator)
+        )
+    # The first separator that splits most rows: a comma may be a decimal mark, and a space may group digits.
+    most = max(count for count, _, _ in readings)
+    return next((rows, separator) for count, rows, separator in readings if count >= 0.6 * most)
+
+
+def _starts_like_a_workbook(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+    except OSError:
+        return False
+
+
+def _sheet_rows(path: Path) -> list[Row]:
+    import python_calamine
+
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"the file is larger than the limit of {MAX_BYTES // 10**6} MB.")
+        with path.open("rb") as file:
+            book = python_calamine.CalamineWorkbook.from_filelike(file)
+        sheets = {
+            name: _tidy(
+                list(enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), start=1))
+            )
+            for name in book.sheet_names
+        }
+    except (OSError, python_calamine.CalamineError) as error:
+        raise InputError(f"cannot read it as a spreadsheet: {error}.") from None
+    tables = [
+        name
+        for name, rows in sheets.items()
+        if sum(sum(map(_is_numeric, row.cells)) >= 2 for row in rows) >= 2
+    ]
+    if len(tables) > 1:
+        raise InputError(
+            f"the sheets {shorten(tables[0])} and {shorten(tables[1])} both hold tables. Save the one you want alone."
+        )
+    return sheets[tables[0]] if tables else []
+
+
+def as_csv(columns: dict[str, Sequence[Any]]) -> str:
+    """A heading that a spreadsheet would take for a formula gets an apostrophe in front."""
+    output = io.StringIO()
+    writer = csv.writer(output, lineterminator="\n")
+    writer.writerow(f"'{name}" if re.match(r"\s*[=+\-@]|[\t\r]", name) else name for name in columns)
+    writer.writerows(zip(*columns.values(), strict=True))
+    return output.getvalue()

@@ -1,0 +1,122 @@
+"""The result of a study of how responses scatter."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from reljax.results.blocks import Block, Table, figure
+from reljax.results.probability import MOST_ROWS
+from reljax.results.result import Result
+
+Interval = tuple[float, float]
+
+
+class ByLevel(dict[str, Any]):
+    """Keyed as in JSON, by "0.05", and also readable by 0.05."""
+
+    def __missing__(self, level: Any) -> Any:
+        if isinstance(level, str):
+            raise KeyError(level)
+        return self[f"{level:g}"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SobolIndex:
+    first_order: float
+    first_order_interval: Interval
+    total: float
+    total_interval: Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scatter:
+    """One response. Kurtosis is 3 for a normal, and intervals are 95%.
+
+    `cdf` has rows of (value, probability, lower, upper), and `histogram` rows of (left, right, probability).
+    `important` is the fewest significant variables that hold 95% of the squared rank correlations.
+    """
+
+    mean: float
+    std: float
+    skewness: float
+    kurtosis: float
+    quantiles: Mapping[str, float]
+    quantile_intervals: Mapping[str, Interval] = field(default_factory=dict)
+    asymptotic_quantile_intervals: Mapping[str, Interval] = field(default_factory=dict)
+    cdf: tuple[tuple[float, ...], ...] = ()
+    histogram: tuple[tuple[float, ...], ...] = ()
+    pearson_type: str | None = None
+    spearman: Mapping[str, float] = field(default_factory=dict)
+    spearman_p: Mapping[str, float] = field(default_factory=dict)
+    pearson: Mapping[str, float] = field(default_factory=dict)
+    pearson_p: Mapping[str, float] = field(default_factory=dict)
+    important: tuple[str, ...] = ()
+    sobol: Mapping[str, SobolIndex] = field(default_factory=dict)
+
+    def _blocks(self, name: str) -> list[Block]:
+        def between(interval: Interval | None, style: str = ".6g") -> str:
+            return "-" if interval is None else " to ".join(figure(end, style) for end in interval)
+
+        moments = [
+            (label, figure(getattr(self, label.lower()), ".6g"))
+            for label in ("Mean", "Std", "Skewness", "Kurtosis")
+        ]
+        width = 4 if self.quantile_intervals else 2
+        quantiles = [
+            (
+                f"{100 * float(p):g}%",
+                figure(q, ".6g"),
+                between(self.quantile_intervals.get(p)),
+                between(self.asymptotic_quantile_intervals.get(p)),
+            )[:width]
+            for p, q in self.quantiles.items()
+        ]
+        rows = []
+        for variable in sorted(self.spearman, key=lambda v: -abs(self.spearman[v]))[:MOST_ROWS]:
+            index = self.sobol.get(variable)
+            shares = (
+                [
+                    f"{index.first_order:.3f} ({between(index.first_order_interval, '.3f')})",
+                    f"{index.total:.3f} ({between(index.total_interval, '.3f')})",
+                ]
+                if index
+                else []
+            )
+            rows.append(
+                (
+                    variable,
+                    f"{self.spearman[variable]:.3f}",
+                    f"{self.pearson[variable]:.3f}",
+                    figure(self.spearman_p[variable], ".2g"),
+                    *shares,
+                )
+            )
+        return [
+            Table(
+                [*moments, *[("Pearson type", self.pearson_type or "")] * bool(self.pearson_type)], (name, "")
+            ),
+            Table(quantiles, ("Quantile", "Value", "95% by order statistics", "95% asymptotic")[:width]),
+            Table(
+                rows,
+                (
+                    "Variable",
+                    "Spearman",
+                    "Pearson",
+                    "p",
+                    *("Sobol' first order", "Sobol' total") * bool(self.sobol),
+                ),
+            ),
+            f"The variables that matter: {', '.join(self.important[:MOST_ROWS])}." * bool(self.important),
+        ]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ResponseResult(Result):
+    responses: Mapping[str, Scatter]
+    calls: int
+
+    def _blocks(self) -> list[Block]:
+        return [
+            *(block for name, scatter in self.responses.items() for block in scatter._blocks(name)),
+            f"Model calls: {self.calls:,}.",
+        ]

@@ -1,0 +1,1 @@
+"""How a response scatters, and why: moments, quantiles, sensitivities, dimension reduction."""

@@ -1,0 +1,153 @@
+"""Kriging dimension reduction (An, Won and Choi 2008): four moments from cuts through the means.
+
+The additive decomposition sums one-dimensional cuts (eq. 2). The bivariate one adds every pair's interaction.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from reljax.errors import InputError
+from reljax.model.external.true_model import TrueModel
+from reljax.model.standard import Model
+from reljax.reliability.undefined import describe_input
+from reljax.surrogates.gaussian_process import Data, Settings, condition
+
+_QUADRATURE = 24
+_MOST_FOR_A_GRID = 5
+_SAMPLES = 1 << 16
+_LENGTH = 12.0  # in standard deviations; fitting it to five points gives an erratic interpolant
+
+
+def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+@jax.jit
+def _u_of_means(model: Model) -> tuple[Array, Array]:
+    mean, std = model.moments()
+    pairs = zip(model.prepared.marginals, model.layout.by_group(mean[:, None]), strict=True)
+    return jnp.concatenate([marginal.to_normal(rows) for marginal, rows in pairs])[:, 0], std
+
+
+@jax.jit
+def _cardinal(model: Model, nodes: Array, u: Array, exponent: Array) -> Array:
+    """(variables, points, nodes): the kriging interpolant of a 1 at each node and 0 at the others (eqs. 5 and 6).
+
+    Independent variables are interpolated in their own values, and correlated ones in u.
+    """
+    both, count = jnp.concatenate([nodes, u], axis=1), nodes.shape[1]
+    x = jnp.concatenate(model.inputs(both))
+    along = jnp.where(
+        (jnp.arange(len(x)) < model.layout.correlated_rows)[:, None] | (x[:, :1] == x[:, 1:2]), both, x
+    )
+    along = (
+        (along - along[:, count // 2, None])
+        * (nodes[:, -1:] - nodes[:, :1])
+        / (along[:, count - 1, None] - along[:, :1])
+    )
+
+    def one(along: Array, y: Array) -> Array:
+        data = Data("quadratic", "power-exponential", along[:count, None], y, jnp.ones(count))
+        settings = Settings(jnp.full(1, _LENGTH * 5 / count), 1e-14, exponent, 0.0)
+        return condition(data, settings, jnp.zeros(1), jnp.ones(1))[0].mean(along[count:, None])
+
+    return jax.vmap(jax.vmap(one, (None, 0), 1), (0, None))(along, jnp.eye(count))
+
+
+class Decomposition:
+    """All outputs of a model at once, from (points - 1)·n + 1 runs, and (points - 1)² more for each pair."""
+
+    def __init__(self, truth: TrueModel, points: int, exponent: float, bivariate: bool) -> None:
+        self._model, self._exponent, size, middle = truth.model, exponent, truth.dimension, points // 2
+        centre, std = jax.device_get(_u_of_means(self._model))
+        if not np.isfinite(std).all():
+            raise InputError(
+                "a variable has an infinite variance, so the response has no four moments. Use sampling."
+            )
+        centre = np.where((std > 0) & (np.arange(size) >= self._model.layout.correlated_rows), centre, 0.0)
+        self._nodes = centre[:, None] + _gauss(points)[0]
+        others, varying = [k for k in range(points) if k != middle], np.flatnonzero(std > 0).tolist()
+        self._pairs = list(itertools.combinations(varying, 2)) if bivariate else []
+        moves = [
+            (),
+            *(((i, k),) for i in varying for k in others),
+            *(((i, k), (j, m)) for i, j in self._pairs for k in others for m in others),
+        ]
+        u = np.tile(centre, (len(moves), 1))
+        for row, move in zip(u, moves, strict=True):
+            for i, k in move:
+                row[i] = self._nodes[i, k]
+        values = truth(u)
+        if np.isnan(values).any():
+            point, reason = truth.failures[-1]
+            raise InputError(
+                f"dimension reduction needs a value at every point, and got none at {describe_input(point)}: {reason}"
+            )
+        self._centre, count = values[0], len(varying) * len(others)
+        self._cuts = np.zeros((size, points, values.shape[1]))
+        self._cuts[np.ix_(varying, others)] = (values[1 : 1 + count] - values[0]).reshape(
+            len(varying), len(others), -1
+        )
+        self._interactions = np.zeros((len(self._pairs), points, points, values.shape[1]))
+        for table, block, (i, j) in zip(
+            self._interactions,
+            values[1 + count :].reshape(-1, len(others), len(others), values.shape[1]),
+            self._pairs,
+            strict=True,
+        ):
+            table[np.ix_(others, others)] = (
+                block - values[0] - self._cuts[i, others, None] - self._cuts[j, others]
+            )
+
+    def _basis(self, u: np.ndarray) -> np.ndarray:
+        return np.asarray(_cardinal(self._model, self._nodes, u, np.float64(self._exponent)))
+
+    def _parts(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The additive part and the whole, less the centre value, as (points, outputs). `u` is (variables, points)."""
+        basis = self._basis(u)
+        additive = sum(rows @ cut for rows, cut in zip(basis, self._cuts, strict=True))
+        pairs = (
+            np.einsum("nk,nm,kmo->no", basis[i], basis[j], table, optimize=True)
+            for (i, j), table in zip(self._pairs, self._interactions, strict=True)
+        )
+        return np.asarray(additive), np.asarray(additive + sum(pairs))
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        return self._centre + self._parts(u)[1]
+
+    def moments(self) -> np.ndarray:
+        """Rows of mean, std, skewness and kurtosis; a column for each output."""
+        size, (nodes, weights) = len(self._cuts), _gauss(_QUADRATURE)
+        cuts = self._basis(np.tile(nodes, (size, 1))) @ self._cuts
+        cumulants = sum(_cumulants(cut, weights) for cut in cuts)  # those of independent terms add
+        if self._pairs:
+            if size <= _MOST_FOR_A_GRID:
+                nodes, weights = _gauss(10)
+                index = np.indices((10,) * size).reshape(size, -1)
+                u, weights = nodes[index], weights[index].prod(axis=0)
+            else:
+                from scipy.stats import qmc
+
+                u, weights = (
+                    special.ndtri(qmc.Sobol(size, seed=0).random(_SAMPLES).clip(1e-9, 1 - 1e-9)).T,
+                    np.full(_SAMPLES, 1 / _SAMPLES),
+                )
+            additive, whole = self._parts(u)
+            cumulants = cumulants + _cumulants(whole, weights) - _cumulants(additive, weights)
+        mean, variance, third, fourth = np.asarray(cumulants)
+        with np.errstate(all="ignore"):
+            return np.array(
+                [self._centre + mean, np.sqrt(variance), third / variance**1.5, 3 + fourth / variance**2]
+            )
+
+
+def _cumulants(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    mean = weights @ values
+    second, third, fourth = (weights @ (values - mean) ** power for power in (2, 3, 4))
+    return np.array([mean, second, third, fourth - 3 * second**2])

@@ -1,0 +1,116 @@
+"""Moments and order statistics of any number of samples, in bounded memory."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from reljax.results.scatter import ByLevel
+
+_EDGES = 8192
+_BINS = 40
+
+
+class Digest:
+    """The first samples are kept whole. Later ones are counted between edges that are dense in the first ones' tails."""
+
+    def __init__(self, first: np.ndarray) -> None:
+        self._sorted, self._centre, self._scale = (
+            np.sort(first),
+            float(first.mean()),
+            float(first.std()) or 1.0,
+        )
+        self._sums: list[np.ndarray] = []
+        ranks = special.ndtr(np.linspace(-5, 5, _EDGES)) * (len(first) - 1)
+        edges = self._sorted[np.rint(ranks).astype(int)]
+        # An edge just under each repeated value keeps an atom of the distribution in a bin of its own.
+        self._edges = np.unique(
+            np.concatenate([edges, np.nextafter(edges[1:][np.diff(edges) == 0], -np.inf)])
+        )
+        self._at_or_below, self.count, self._range = (
+            np.zeros(len(self._edges), np.int64),
+            0,
+            (math.inf, -math.inf),
+        )
+        self.add(first)
+
+    def add(self, values: np.ndarray) -> None:
+        if not len(values):
+            return
+        ordered = np.sort(values)
+        self._at_or_below += np.searchsorted(ordered, self._edges, side="right")
+        self._range = min(self._range[0], ordered[0]), max(self._range[1], ordered[-1])
+        z = (values - self._centre) / self._scale
+        square = z * z
+        self._sums.append(np.array([z.sum(), square.sum(), square @ z, square @ square]))
+        self.count += len(values)
+
+    def moments(self) -> dict[str, float]:
+        m1, m2, m3, m4 = (
+            float(f"{math.fsum(column) / self.count:.12e}") for column in zip(*self._sums, strict=True)
+        )
+        variance = m2 - m1**2
+        third, fourth = m3 - 3 * m1 * m2 + 2 * m1**3, m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+        varies = self._range[0] < self._range[1]
+        return {
+            "mean": self._centre + self._scale * m1,
+            "std": self._scale * math.sqrt(variance * self.count / (self.count - 1)) if varies else 0.0,
+            "skewness": third / variance**1.5 if varies else math.nan,
+            "kurtosis": fourth / variance**2 if varies else math.nan,
+        }
+
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Values, and how many samples are at or below each."""
+        if self.count == len(self._sorted):
+            return self._sorted, np.arange(1, self.count + 1)
+        return np.r_[self._range[0], self._edges, self._range[1]], np.r_[
+            1, np.maximum(self._at_or_below, 1), self.count
+        ]
+
+    def order_statistic(self, rank: Any) -> Any:
+        """Infinite past the samples' ends."""
+        values, ranks = self._table()
+        return np.interp(rank, ranks, values, left=-np.inf, right=np.inf)
+
+    def quantile(self, p: Any) -> Any:
+        return self.order_statistic(1 + np.asarray(p) * (self.count - 1))
+
+    def describe(self, levels: Sequence[float]) -> dict[str, Any]:
+        from scipy.stats import binom
+
+        p, n = np.array(levels), self.count
+        exact = self.order_statistic(np.array([binom.ppf(0.025, n, p), binom.ppf(0.975, n, p) + 1]))
+        # Var(q) = p(1 - p)/(n f(q)²), with 1/f from a difference of quantiles over Hall and Sheather's bandwidth.
+        z = special.ndtri(p)
+        step = (1.96**2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / n) ** (1 / 3)
+        low, high = np.maximum(p - step, 0), np.minimum(p + step, 1)
+        margin = 1.96 * np.sqrt(p * (1 - p) / n) * (self.quantile(high) - self.quantile(low)) / (high - low)
+        q, keys = self.quantile(p), [f"{level:g}" for level in levels]
+        edges = bin_edges(self.quantile)
+        below = np.rint(np.interp(edges, *self._table()))
+        bands = (
+            np.nan_to_num(special.betaincinv(below, n - below + 1, 0.025)),
+            np.nan_to_num(special.betaincinv(below + 1, n - below, 0.975), nan=1.0),
+        )
+        return {
+            **self.moments(),
+            "quantiles": ByLevel(zip(keys, q.tolist(), strict=True)),
+            "quantile_intervals": ByLevel(zip(keys, map(tuple, exact.T.tolist()), strict=True)),
+            "asymptotic_quantile_intervals": ByLevel(
+                zip(keys, zip((q - margin).tolist(), (q + margin).tolist(), strict=True), strict=True)
+            ),
+            **curves(edges, below / n, *bands),
+        }
+
+
+def bin_edges(quantile: Callable[[float], Any]) -> np.ndarray:
+    return np.linspace(quantile(0.0005), quantile(0.9995), _BINS + 1)
+
+
+def curves(edges: np.ndarray, below: np.ndarray, *bands: np.ndarray) -> dict[str, Any]:
+    return {
+        "cdf": tuple(map(tuple, np.column_stack([edges, below, *(bands or (below, below))]).tolist())),
+        "histogram": tuple(map(tuple, np.column_stack([edges[:-1], edges[1:], np.diff(below)]).tolist())),
+    }

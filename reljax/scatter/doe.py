@@ -1,0 +1,55 @@
+"""Which runs to make."""
+
+import numpy as np
+from scipy import special
+
+from reljax import options
+from reljax.engine.precision import in_float64
+from reljax.errors import InputError
+from reljax.model.problem import Problem, checked_problem
+from reljax.model.standard import Model
+from reljax.reliability.failures import inputs_at
+from reljax.surrogates.designs import central_composite, space_filling
+
+_MOST_FACTORS = 30
+
+
+def planned_points(model: Model, design: str, runs: int | None, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The runs in standard normal space, and the rows of the variables that vary."""
+    varying = np.flatnonzero(
+        np.ptp(inputs_at(model, np.outer([-1, 1], np.ones(model.dimension))), axis=1)[
+            model.layout.row_of_declared
+        ]
+    )
+    rows, count = model.layout.row_of_declared[varying], len(varying)
+    if not 0 < count <= (_MOST_FACTORS if design == "ccd" else 10**4):
+        raise InputError(
+            f"a central composite takes 1 to {_MOST_FACTORS} variables that vary, not {count}. Use lhs."
+        )
+    if design == "ccd" and runs is not None:
+        raise InputError("a central composite fixes its own number of runs. Leave it out, or use lhs.")
+    default = (count + 1) * (count + 2)  # twice the terms of a quadratic
+    unit = (
+        central_composite(count)
+        if design == "ccd"
+        else space_filling(
+            options.whole("runs", runs or default, 2, 10**6), count, np.random.default_rng(seed)
+        )
+    )
+    u = np.zeros((len(unit), model.dimension))
+    u[:, rows] = special.ndtri(unit)
+    return u, rows
+
+
+@in_float64
+def doe(
+    problem: Problem, *, design: str = "ccd", runs: int | None = None, seed: int = 0
+) -> dict[str, np.ndarray]:
+    """The variables' values in each run of a design: "ccd" (central composite) or "lhs" (space-filling)."""
+    model = checked_problem(problem)._inputs_model()
+    u, _ = planned_points(
+        model, options.choice("design", design, ("ccd", "lhs")), runs, options.seed_of(seed)
+    )
+    return dict(
+        zip(model.layout.declared_names, inputs_at(model, u)[model.layout.row_of_declared], strict=True)
+    )

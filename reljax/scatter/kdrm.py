@@ -1,0 +1,128 @@
+"""The failure probability from a margin's four moments."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from reljax import options
+from reljax.engine.precision import in_float64
+from reljax.errors import InputError
+from reljax.expressions.parser import Expression
+from reljax.model.external.true_model import TrueModel
+from reljax.model.problem import Problem, checked_problem
+from reljax.model.system import is_series, read_system
+from reljax.reliability.auto import analyze
+from reljax.reliability.extrapolation import warns_of_extrapolation
+from reljax.reliability.first_order.form import compare_with_check
+from reljax.reliability.reporting import as_check
+from reljax.results.probability import Estimate, ReliabilityResult, reliability_index
+from reljax.results.record import Record
+from reljax.scatter.decomposition import Decomposition
+from reljax.scatter.pearson import Pearson
+
+_BRANCH = "\0"  # parts a limit state's name from its branch's number
+
+
+def read_cuts(points: Any, exponent: Any) -> tuple[int, float]:
+    if (
+        options.whole("points", points, 5, 11) % 2 == 0
+        or not 0.2 <= options.positive("exponent", exponent) <= 2
+    ):
+        raise InputError(
+            "points must be odd, so that one is at the mean, and exponent must lie from 0.2 to 2."
+        )
+    return int(points), float(exponent)
+
+
+def with_split_minima(problem: Problem) -> Problem:
+    """Each argument of an outermost min() as a margin of its own. Four moments cannot follow the kink of a band."""
+    formulas: list[Any] = []
+    for name, formula in problem._stated.formulas:
+        if (
+            isinstance(formula, Expression)
+            and formula.tree.kind == "call"
+            and formula.tree.value.lower() == "min"
+            and len(formula.tree.operands) > 1
+        ):
+            parts = (
+                dataclasses.replace(formula, text=f"{formula.text} #{k}", tree=part)
+                for k, part in enumerate(formula.tree.operands)
+            )
+            formulas += [(f"{name or 'g'}{_BRANCH}{k}", part) for k, part in enumerate(parts)]
+        else:
+            formulas.append((name, formula))
+    return problem._copy(_stated=dataclasses.replace(problem._stated, formulas=tuple(formulas), system=None))
+
+
+def owners(truth: TrueModel) -> list[str]:
+    """The limit state of each branch."""
+    return [name.partition(_BRANCH)[0] for name in truth.names]
+
+
+def branch_tails(
+    truth: TrueModel, points: int, exponent: float, bivariate: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each branch's P(g <= 0) by its Pearson distribution, and its moments."""
+    moments = Decomposition(truth, points, exponent, bivariate).moments()
+    return np.array(
+        [Pearson(*column).cdf(0.0) if column[1] > 0 else column[0] <= 0 for column in moments.T], float
+    ), moments
+
+
+def require_series(problem: Problem, names: list[str]) -> None:
+    unique = tuple(dict.fromkeys(names))
+    if not is_series(read_system(problem._stated.system, unique), unique):
+        raise InputError(
+            "four moments of each margin say nothing of how they fail together. Use --method auto for this system."
+        )
+
+
+@warns_of_extrapolation
+@in_float64
+def kdrm(
+    problem: Problem,
+    *,
+    points: int = 5,
+    exponent: float = 2.0,
+    bivariate: bool = False,
+    check: bool = True,
+    seed: int = 0,
+) -> ReliabilityResult:
+    """pf from the Pearson distribution with each margin's four moments, found in 4n + 1 calls.
+
+    Args:
+        points: On each variable's cut.
+        exponent: p of the kriging kernel exp(-θ|x - x'|^p).
+        bivariate: Add the interaction of each pair of variables, for 16 more calls a pair.
+        check: Compare with sampling, unless the model is a black box.
+    """
+    record = Record("kdrm", options.seed_of(seed), checked_problem(problem).title)
+    truth = TrueModel(with_split_minima(problem), 10**6)
+    tails, _ = branch_tails(truth, *read_cuts(points, exponent), bivariate)
+    require_series(problem, owners(truth))
+    record.warn("A tail drawn from four moments is an approximation, and a poorer one the smaller pf is.")
+    if len(tails) > 1:
+        record.warn(
+            "The probabilities of limit states and of branches are added, which overstates any overlap."
+        )
+
+    def estimate(pf: float) -> Estimate:
+        return Estimate(pf=min(float(pf), 1.0), beta=reliability_index(pf), cov=None, interval=None)
+
+    each = {name: estimate(tails[np.equal(owners(truth), name)].sum()) for name in owners(truth)}
+    checks = {}
+    if check and problem._as_external() is None:
+        sampled = analyze(problem, cov=0.05, seed=seed, progress=False)
+        checks["sampling"] = as_check(
+            Estimate(**{key: getattr(sampled, key) for key in vars(estimate(0))}), sampled.calls
+        )
+        compare_with_check(float(tails.sum()), checks["sampling"], record)
+    elif not math.isclose(tails.sum(), 1) and tails.sum() < 1e-3:
+        record.flag(
+            "unconfirmed", "Four moments cannot be trusted below a pf of about 1e-3. Use --method auto."
+        )
+    return ReliabilityResult(
+        **vars(estimate(tails.sum())), **record.fields(), calls=truth.calls, limit_states=each, checks=checks
+    )

@@ -1,0 +1,231 @@
+"""How the responses scatter, and which inputs cause it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from reljax import options
+from reljax.engine.fusion import Chunk
+from reljax.engine.loop import Loop, default_chunk, redraw
+from reljax.engine.precision import in_float64
+from reljax.engine.sequences import REPLICATES, Sampler
+from reljax.engine.vectorise import vectorised
+from reljax.errors import InputError
+from reljax.model.external.true_model import TrueModel
+from reljax.model.problem import Problem, checked_problem
+from reljax.model.standard import Model
+from reljax.reliability.counting import draw, points_at
+from reljax.reliability.extrapolation import warns_of_extrapolation
+from reljax.reliability.failures import inputs_at
+from reljax.reliability.monte_carlo import SAMPLERS
+from reljax.reliability.undefined import describe_input, input_at
+from reljax.results.progress import ProgressBar
+from reljax.results.record import Record
+from reljax.results.scatter import ByLevel, ResponseResult, Scatter
+from reljax.scatter import sensitivities
+from reljax.scatter.decomposition import Decomposition
+from reljax.scatter.digest import Digest, bin_edges, curves
+from reljax.scatter.doe import planned_points
+from reljax.scatter.kdrm import read_cuts
+from reljax.scatter.pearson import Pearson
+from reljax.surrogates.response_surface import fit_polynomial
+
+METHODS = ("lhs", "mc", "surface", "kdrm", "bivariate")
+LEVELS = (0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999)
+_KEPT_VALUES = 1 << 23
+
+
+@warns_of_extrapolation
+@in_float64
+def response(
+    problem: Problem,
+    *,
+    method: str = "lhs",
+    samples: float | None = None,
+    quantiles: Sequence[float] = LEVELS,
+    sobol: bool | float = False,
+    points: int = 5,
+    exponent: float = 2.0,
+    seed: int = 0,
+    progress: bool = True,
+) -> ResponseResult:
+    """Moments, quantiles and sensitivities of the problem's responses, or of its limit states if it has none.
+
+    Args:
+        method: "lhs" or "mc" sample the model. "surface" samples a quadratic fitted to a central composite.
+            "kdrm" and "bivariate" find four moments by dimension reduction, and take the rest from Pearson's system.
+        samples: A million unless given; a black box must be given them.
+        sobol: Add Sobol' indices, from 65,536 base samples or from this many.
+        points, exponent: Of dimension reduction, as in `kdrm`.
+    """
+    method, levels = (
+        options.choice("method", method, METHODS),
+        [options.fraction("a quantile", p) for p in quantiles],
+    )
+    record = Record(method, options.seed_of(seed), checked_problem(problem).title)
+    truth = TrueModel(problem._for_responses(), 10**7)
+    model, direct = truth.model, method in ("lhs", "mc")
+    black_box = truth.problem._as_external() is not None
+    if sobol and (black_box or not direct):
+        raise InputError(
+            "Sobol' indices take many calls, so they need lhs or mc on a model that is not a black box."
+        )
+    if samples is None and black_box and direct:
+        raise InputError(
+            "sampling runs a black box once a sample, so give samples. Or use --method kdrm or surface."
+        )
+    default = 10**6 if direct else 10**5 if method == "surface" else 1 << 14
+    count = options.whole(
+        "samples",
+        samples or min(default, 2 * 10**8 // model.dimension),
+        10,
+        2**47 if direct and not black_box else 10**7,
+    )
+    sampler = SAMPLERS["mc" if method == "mc" else "lhs"](seed, model.dimension, count)
+    paired = count if black_box or not direct else min(count, 1 << 17, _KEPT_VALUES // model.dimension)
+    u = redraw(lambda index: points_at(model, sampler, index), np.arange(paired)).T
+    decomposition = (
+        Decomposition(truth, *read_cuts(points, exponent), method == "bivariate")
+        if method in ("kdrm", "bivariate")
+        else None
+    )
+    if direct and not black_box:
+        batches, truth.names, truth.calls = (
+            _sampled(model, sampler, count, progress),
+            model.limit_states.names,
+            count,
+        )
+    else:
+        batches = iter(
+            [
+                truth(u).T
+                if direct
+                else decomposition(u.T).T
+                if decomposition
+                else _on_surface(truth, record)(u)
+            ]
+        )
+    digests, first = _digested(
+        batches,
+        truth,
+        lambda at: redraw(lambda i: points_at(model, sampler, i), np.array([at]))[:, 0],
+        record,
+    )
+    usable = np.isfinite(first[:, :paired]).all(axis=0)
+    x = inputs_at(model, u)[model.layout.row_of_declared]
+    entries = sensitivities.correlations(
+        model.layout.declared_names, x[:, usable], first[:, :paired][:, usable]
+    )
+    for entry, digest, moments in zip(
+        entries, digests, decomposition.moments().T if decomposition else [None] * len(digests), strict=True
+    ):
+        entry |= digest.describe(levels) if moments is None else _from_moments(moments, levels)
+    if decomposition:
+        record.warn("Quantiles come from four moments, so those far in the tails are approximations.")
+    if sobol:
+        base = (
+            -(-options.whole("sobol", 1 << 16 if sobol is True else sobol, 2 * REPLICATES) // REPLICATES)
+            * REPLICATES
+        )
+        truth.calls += base * (model.dimension + 2)
+        for entry, indices in zip(
+            entries,
+            sensitivities.sobol_indices(model, np.array([e["mean"] for e in entries]), base, seed),
+            strict=True,
+        ):
+            entry["sobol"] = indices
+    responses = {name: Scatter(**entry) for name, entry in zip(truth.names, entries, strict=True)}
+    return ResponseResult(**record.fields(), responses=responses, calls=truth.calls)
+
+
+def _value_kernel(arguments: tuple[Model, Sampler], chunk: Chunk) -> tuple[tuple[()], Array]:
+    model, sampler = arguments
+    points = draw(model, sampler, chunk)
+    return (), chunk.staged(
+        vectorised(lambda: jnp.asarray(model.margins_of_inputs(model.inputs_of_points(points()))))
+    )
+
+
+def _sampled(model: Model, sampler: Sampler, count: int, progress: bool) -> Iterator[np.ndarray]:
+    """(responses, samples) in batches of one size, so that timing changes no sum."""
+    responses = len(model.limit_states.names)
+    loop, size = (
+        Loop(_value_kernel, default_chunk(model.dimension + 4 * responses)),
+        max(_KEPT_VALUES // 8 // responses, 1 << 17) // REPLICATES * REPLICATES,
+    )
+    with ProgressBar(progress) as bar:
+        for start in range(0, count, size):
+            bar.update(start / count, f"{start:.3g} samples".strip)
+            yield np.hstack(
+                [piece.kept() for piece in loop.pieces((model, sampler), start, min(start + size, count))]
+            )
+
+
+def _digested(
+    batches: Iterator[np.ndarray], truth: TrueModel, u_of: Callable[[int], np.ndarray], record: Record
+) -> tuple[list[Digest], np.ndarray]:
+    digests: list[Digest] = []
+    first, seen, lost, example = np.zeros(0), 0, 0, 0
+    for batch in batches:
+        finite = np.isfinite(batch)
+        bad = np.flatnonzero(~finite.all(axis=0))
+        example = seen + int(bad[0]) if len(bad) and not lost else example
+        seen, lost = seen + batch.shape[1], lost + len(bad)
+        if digests:
+            for digest, values, keep in zip(digests, batch, finite, strict=True):
+                digest.add(values[keep] if len(bad) else values)
+        elif seen - lost >= 3:
+            digests, first = [Digest(values[keep]) for values, keep in zip(batch, finite, strict=True)], batch
+        else:
+            break
+    if lost:
+        point = describe_input(input_at(truth.model, u_of(example)))
+        message = f"A response was not finite at {lost:,} of {seen:,} samples, such as {point}."
+        if not digests:
+            raise InputError(message)
+        record.flag("undefined", f"{message} The statistics leave them out.")
+    return digests, first
+
+
+def _on_surface(truth: TrueModel, record: Record) -> Callable[[np.ndarray], np.ndarray]:
+    """A stepwise quadratic in the variables, for each response, from a central composite."""
+    u, rows = planned_points(truth.model, "ccd", None, 0)
+    values = truth(u)
+    if truth.failures:
+        point, reason = truth.failures[0]
+        raise InputError(
+            f"a surface needs a value at every run, and got none at {describe_input(point)}: {reason}"
+        )
+
+    def factors(u: np.ndarray) -> dict[str, np.ndarray]:
+        return {f"x{row}": x for row, x in zip(rows, inputs_at(truth.model, u)[rows], strict=True)}
+
+    surfaces = [
+        fit_polynomial(factors(u), name, y, "quadratic", "none", 0.05)
+        for name, y in zip(truth.names, values.T, strict=True)
+    ]
+    for surface, y in zip(surfaces, values.T, strict=True):
+        share = surface.leave_one_out_error / (y.std() or 1.0)
+        message = f"The quadratic misses left-out runs of {surface.response} by {share:.0%} of its scatter."
+        if share > 0.2:
+            record.flag("poor_fit", f"{message} Use lhs or bivariate.")
+        elif share > 0.02:
+            record.warn(f"{message} The intervals do not include that.")
+    return lambda u: np.array([surface.predict(factors(u)) for surface in surfaces])
+
+
+def _from_moments(moments: np.ndarray, levels: Sequence[float]) -> dict[str, Any]:
+    entry: dict[str, Any] = dict(zip(("mean", "std", "skewness", "kurtosis"), moments.tolist(), strict=True))
+    keys = [f"{level:g}" for level in levels]
+    if not entry["std"] > 0:
+        return entry | {"quantiles": ByLevel.fromkeys(keys, entry["mean"])}
+    fitted = Pearson(*moments)
+    edges = bin_edges(fitted.quantile)
+    return entry | {
+        "quantiles": ByLevel(zip(keys, fitted.quantile(levels).tolist(), strict=True)),
+        "pearson_type": fitted.type,
+        **curves(edges, fitted.cdf(edges)),
+    }
