@@ -73,9 +73,8 @@ def sobol_row():
 
 def main():
     print(describe("openturns"), end="\n\n")
-    print(
-        f"Peak memory, end_beam, 1e8 samples: {peak_megabytes('response', CASES / 'end_beam.toml', '--samples', '1e8'):.0f} MB\n"
-    )
+    peak = peak_megabytes("response", CASES / "end_beam.toml", "--samples", "1e8")
+    print(f"Peak memory, end_beam, 1e8 samples: {peak:.0f} MB\n")
     print_table(["Ishigami base samples", "reljax, s", "OpenTURNS (no intervals), s", "Ratio"], [sobol_row()])
     print_table(
         ["K-S, %", *(f"p = {p}" for p in EXPONENTS), "bivariate", "Type"],

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from reljax.design import verification
-from reljax.design.by_moments import MomentDesign
+from reljax.design.by_moments import MomentDesign, check_by_learning
 from reljax.design.first_order import FirstOrderDesign
 from reljax.design.formulations import AtMeans, at_means
 from reljax.design.sampling import SamplingDesign

@@ -5,7 +5,7 @@ from typing import Any
 
 
 class Record:
-    """The first flag raised becomes the status."""
+    """The first flag raised becomes the status, except that NaN, which is often the cause of the others, comes first."""
 
     def __init__(
         self, method: str, seed: int | None = None, title: str = "", time_limit: float | None = None
@@ -30,7 +30,7 @@ class Record:
 
     def flag(self, status: str, message: str) -> None:
         self.warn(message)
-        if self.status == "ok":
+        if self.status == "ok" or (status == "undefined" and self.status != "interrupted"):
             self.status = status
 
     def fields(self) -> dict[str, Any]:

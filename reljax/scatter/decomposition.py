@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from reljax.engine.loop import redraw
 from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
 from reljax.model.standard import Model
@@ -37,7 +38,7 @@ def _u_of_means(model: Model) -> tuple[Array, Array]:
 
 @jax.jit
 def _cardinal(model: Model, nodes: Array, u: Array, exponent: Array) -> Array:
-    """(variables, points, nodes): the kriging interpolant of a 1 at each node and 0 at the others (eqs. 5 and 6).
+    """(variables, nodes, points): the kriging interpolant of a 1 at each node and 0 at the others (eqs. 5 and 6).
 
     Independent variables are interpolated in their own values, and correlated ones in u.
     """
@@ -57,7 +58,7 @@ def _cardinal(model: Model, nodes: Array, u: Array, exponent: Array) -> Array:
         settings = Settings(jnp.full(1, _LENGTH * 5 / count), 1e-14, exponent, 0.0)
         return condition(data, settings, jnp.zeros(1), jnp.ones(1))[0].mean(along[count:, None])
 
-    return jax.vmap(jax.vmap(one, (None, 0), 1), (0, None))(along, jnp.eye(count))
+    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(along, jnp.eye(count))
 
 
 class Decomposition:
@@ -92,7 +93,7 @@ class Decomposition:
         self._centre, count = values[0], len(varying) * len(others)
         self._cuts = np.zeros((size, points, values.shape[1]))
         self._cuts[np.ix_(varying, others)] = (values[1 : 1 + count] - values[0]).reshape(
-            len(varying), len(others), -1
+            len(varying), len(others), values.shape[1]
         )
         self._interactions = np.zeros((len(self._pairs), points, points, values.shape[1]))
         for table, block, (i, j) in zip(
@@ -106,7 +107,11 @@ class Decomposition:
             )
 
     def _basis(self, u: np.ndarray) -> np.ndarray:
-        return np.asarray(_cardinal(self._model, self._nodes, u, np.float64(self._exponent)))
+        exponent = np.float64(self._exponent)
+        by_node = redraw(
+            lambda i: _cardinal(self._model, self._nodes, u[:, i], exponent), np.arange(u.shape[1])
+        )
+        return by_node.swapaxes(1, 2)
 
     def _parts(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The additive part and the whole, less the centre value, as (points, outputs). `u` is (variables, points)."""

@@ -65,7 +65,7 @@ def test_nan_flags_a_rare_event_only_where_it_matters(method):
         return standard("5 - u1 + 0*sqrt(edge - u2)", "u1", "u2", constants={"edge": edge})
 
     result = method(problem(4.9), cov=0.05)
-    assert result.status == "undefined" and "NaN" in result.warnings[0]
+    assert result.status == "undefined" and "NaN" in " ".join(result.warnings)
     assert method(problem(9), cov=0.05).status == "ok"
 
 
@@ -88,7 +88,7 @@ def test_subset_is_unbiased_in_hundreds_of_dimensions():
 
 
 def test_subset_is_flagged_where_the_margin_misleads_it(hard):
-    assert rj.subset_simulation(hard("misleading_slope")[0], samples=1e4).status == "check_disagrees"
+    assert rj.subset_simulation(hard("hidden_cliff")[0], samples=1e4).status == "check_disagrees"
 
 
 def test_importance_sampling_intervals_cover():

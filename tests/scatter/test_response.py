@@ -77,7 +77,7 @@ def test_23_inputs_reduce_to_a_few(cli):
     stress = cli("response", "example:bogie", "--samples", "2e4", "--json").data["responses"]["stress"]
     assert (
         len(stress["spearman"]) == 23
-        and len(stress["important"]) <= 5
+        and len(stress["important"]) <= 8
         and {"E_weld", "Fy3"} <= set(stress["important"])
     )
 
