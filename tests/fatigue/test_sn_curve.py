@@ -91,6 +91,7 @@ def test_ways_to_mark_a_run_out(write, row):
         ("stress,cycles\n500,1e6\n600,n/a\n700,1e4\n", "row 3, 'cycles': 'n/a' is not a number"),
         ("stress,cycles\n500,n/a\n600,1e5\n700,1e4\n650,3e4\n", "row 2"),
         ("stress;cycles\n500;900.000\n600;90.000\n700;9.000\n", "row 2.*thousands.*--decimal"),
+        ("stress,cycles\n#DIV/0!,1e6\n600,1e5\n700,1e4\n650,3e4\n", "row 2"),
         ("stress,cycles\n500,5,1e6\n600,5,1e5\n", "row 2 has 3 cells"),
         ("max stress,stress range,cycles\n1,2,3\n", "could each be the stress"),
         ("500,1e6\n600,1e5\n700,1e4\n", "--life-column"),

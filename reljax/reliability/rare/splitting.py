@@ -124,14 +124,14 @@ def descend(
 
 
 def margin_units(model: Model) -> np.ndarray:
-    """Each margin's scatter, so that a limit state in large units does not hide the others."""
+    """Each margin's typical size, so that a limit state in large units does not hide the others."""
     if len(model.limit_states.names) == 1:
         return np.ones(1)
     units = []
     for margins in margins_at(model, np.random.default_rng(0).normal(size=(256, model.dimension))):
         finite = margins[np.isfinite(margins)]
         low, middle, high = np.quantile(finite, [0.16, 0.5, 0.84]) if len(finite) else np.zeros(3)
-        units.append(high - low or abs(middle) or 1.0)
+        units.append(max(abs(middle), high - low) or 1.0)
     return np.array(units)
 
 
