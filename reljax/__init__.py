@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from reljax.version import __version__
 
 if TYPE_CHECKING:
+    from reljax.ageing.lifetime import lifetime
     from reljax.design.optimize import optimize
     from reljax.engine.roots import find_root
     from reljax.errors import InputError
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from reljax.results.design import DesignResult
     from reljax.results.first_order import FirstOrderResult, InverseFormResult
     from reljax.results.fits import SNResult, SurfaceResult
+    from reljax.results.lifetime import LifetimeResult
     from reljax.results.probability import Estimate, ReliabilityResult
     from reljax.results.result import Interrupted, Result
     from reljax.results.scatter import ResponseResult
@@ -73,6 +75,7 @@ __all__ = [
     "Interrupted",
     "InverseFormResult",
     "Kriging",
+    "LifetimeResult",
     "LogLogistic",
     "LogNormal",
     "Logistic",
@@ -105,6 +108,7 @@ __all__ = [
     "inverse_form",
     "kdrm",
     "kernel_is",
+    "lifetime",
     "load",
     "monte_carlo",
     "optimize",
@@ -115,6 +119,7 @@ __all__ = [
 
 # Names load on first use, so that `reljax --help` does not wait for JAX.
 _HOMES = {
+    "ageing.lifetime": ("lifetime",),
     "design.optimize": ("optimize",),
     "engine.roots": ("find_root",),
     "errors": ("InputError",),
@@ -153,6 +158,7 @@ _HOMES = {
     "results.design": ("DesignResult",),
     "results.first_order": ("FirstOrderResult", "InverseFormResult"),
     "results.fits": ("SNResult", "SurfaceResult"),
+    "results.lifetime": ("LifetimeResult",),
     "results.probability": ("Estimate", "ReliabilityResult"),
     "results.result": ("Interrupted", "Result"),
     "results.scatter": ("ResponseResult",),

@@ -24,6 +24,7 @@ LAYERS = [
     "files",
     "reliability",
     "scatter",
+    "ageing",
     "design",
     "cli",
 ]

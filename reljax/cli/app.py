@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from reljax.cli import examples, fits, optimize, response, run
+from reljax.cli import examples, fits, lifetime, optimize, response, run
 from reljax.version import __version__
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 app.command("run")(run.run)
 app.command("optimize")(optimize.optimize)
+app.command("lifetime")(lifetime.lifetime)
 app.command("response")(response.response)
 app.command("doe")(response.doe)
 app.command("fit-surface")(fits.fit_surface)

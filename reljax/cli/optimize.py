@@ -15,7 +15,7 @@ def optimize(
         str,
         typer.Option(
             metavar="NAME",
-            help="One of: auto, pma, ria, sora, sampling, kdrm, surface, deterministic, fosm, worst-case.",
+            help="One of: auto, pma, ria, sora, sampling, kdrm, surface, metamodel, deterministic, fosm, worst-case.",
         ),
     ] = "auto",
     starts: Annotated[int, typer.Option(metavar="N", help="Designs to start from at once.")] = 4,

@@ -1,6 +1,7 @@
 """Design with a black box: one surrogate over the design and the random variables, refined at each optimum."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -30,15 +31,11 @@ def optimize_black_box(
     problem: Problem, goal: Goal, record: Record, most_calls: int, solve: Callable[[Problem], DesignResult]
 ) -> DesignResult:
     truth, box, rng = TrueModel(problem, most_calls), box_of(problem), np.random.default_rng(record.seed)
-    direct = _design_values_used(problem, goal)
+    direct = design_values_used(problem, goal)
     if not np.isfinite(box.upper - box.lower).all():
         raise InputError("design: a surrogate needs a lower and an upper bound on every design value.")
 
-    def features(u: np.ndarray) -> np.ndarray:
-        x = inputs_at(truth.model, u)[truth.model.layout.row_of_declared]
-        fixed = np.concatenate([np.zeros(0), *(np.ravel(truth.problem.values[name]) for name in direct)])
-        return np.hstack([x.T, np.tile(fixed, (len(u), 1))])
-
+    features = functools.partial(physical_inputs, truth, direct)
     surrogate, size = Surrogate(truth, ROBUST, features), len(box.slots)
     count = 4 * features(np.zeros((1, truth.dimension))).shape[1] + 4
     if most_calls < count:
@@ -113,30 +110,31 @@ def _targets(result: DesignResult) -> Mapping[str, Verified]:
     return named if result.system is None else {**named, "system": result.system}
 
 
-def _design_values_used(problem: Problem, goal: Goal) -> tuple[str, ...]:
+def physical_inputs(truth: TrueModel, direct: tuple[str, ...], u: np.ndarray) -> np.ndarray:
+    """By point: the variables as declared, then the `direct` design values."""
+    fixed = np.concatenate([np.zeros(0), *(np.ravel(truth.problem.values[name]) for name in direct)])
+    return np.hstack(
+        [inputs_at(truth.model, u)[truth.model.layout.row_of_declared].T, np.tile(fixed, (len(u), 1))]
+    )
+
+
+def design_values_used(problem: Problem, goal: Goal) -> tuple[str, ...]:
     """Those that reach a margin other than through a distribution."""
     external, stated = problem._as_external(), problem._stated
-    assert external
-
-    def reach(names: list[str]) -> set[str]:
-        return {
-            *names,
-            *(
-                name
-                for _, formula in formulas.needed_for(names, stated.definitions)
-                for name in formula.names
-            ),
-        }
-
     costs = [
         name
         for formula in (goal.objective, *(f for _, f in goal.constraints))
         if formula
         for name in formula.names
     ]
-    for name in reach(costs).intersection(external.model._outputs):
+    for name in formulas.reached_from(costs, stated.definitions).intersection(
+        external.model._outputs if external else ()
+    ):
         raise InputError(
             f"optimize: {name} comes from the solver, which only limit states may use. Write the cost as a formula."
         )
-    used = reach([*external.names, *(name for _, formula in stated.formulas for name in formula.names)])
-    return tuple(name for name in problem._design if name in used)
+    names = [
+        *(external.names if external else ()),
+        *(name for _, formula in stated.formulas for name in formula.names),
+    ]
+    return tuple(name for name in problem._design if name in formulas.reached_from(names, stated.definitions))

@@ -3,20 +3,33 @@
 from typing import Any
 
 from reljax import options
+from reljax.design.on_metamodel import optimize_on_metamodel
 from reljax.design.on_surrogate import optimize_black_box
 from reljax.design.study import Study
 from reljax.engine.precision import in_float64
 from reljax.errors import InputError, located, shorten
 from reljax.model.goal import read_goal
 from reljax.model.problem import Problem, checked_problem
-from reljax.reliability.extrapolation import warns_of_extrapolation
+from reljax.reliability.afterchecks import with_afterchecks
 from reljax.results.design import DesignResult
 from reljax.results.record import Record
 
-METHODS = ("auto", "pma", "ria", "sora", "sampling", "kdrm", "surface", "deterministic", "fosm", "worst-case")
+METHODS = (
+    "auto",
+    "pma",
+    "ria",
+    "sora",
+    "sampling",
+    "kdrm",
+    "surface",
+    "metamodel",
+    "deterministic",
+    "fosm",
+    "worst-case",
+)
 
 
-@warns_of_extrapolation
+@with_afterchecks
 @in_float64
 def optimize(
     problem: Problem,
@@ -34,6 +47,7 @@ def optimize(
         method: "auto" corrects a first-order optimum until the true probabilities meet their targets. "pma",
             "ria" and "sora" return the first-order optimum, and "sampling" works on sampled quantiles.
             "kdrm" and "surface" take the probabilities from four moments, at each design or on a surface.
+            "metamodel" works on a surrogate of the curves over [time] and [sweep], rebuilt as the design moves.
             "deterministic", "fosm" and "worst-case" look at the means only, for comparison.
         optimizer: Any optax optimiser. It sees variables in [0, 1] and a cost with slopes near one.
             L-BFGS with a line search unless given.
@@ -50,13 +64,18 @@ def optimize(
     record = Record(method, options.seed_of(seed), problem.title)
     with located("optimize"):
         stated = read_goal(problem._goal_with(goal), problem._table_of)
+    if stated.until is not None:
+        with located("optimize.until"):
+            problem = problem._until(stated.until)
     lanes = options.whole("starts", starts, most=1024)
 
-    def solve(solvable: Problem) -> DesignResult:
+    def solve(solvable: Problem, method: str = method) -> DesignResult:
         return Study(solvable, stated, Record(method, record.seed, record.title), optimizer, lanes).run(
             method
         )
 
+    if method == "metamodel":
+        return optimize_on_metamodel(problem, stated, record, solve)
     if problem._external and method not in ("kdrm", "surface"):
         return optimize_black_box(
             problem, stated, record, options.whole("max_calls", max_calls, most=4000), solve

@@ -104,8 +104,6 @@ class Targets:
 
 def read_task(problem: Problem, goal: Goal) -> tuple[Task, Targets]:
     stated = problem._stated
-    if goal.until is not None:
-        raise InputError("optimize: until needs a [time] grid.")
     bounded = goal.robust == "bound" and goal.objective is not None
     extras = ((OBJECTIVE, Negated(goal.objective)),) if bounded and goal.objective else ()
     if not stated.formulas and goal.objective is None:
@@ -115,7 +113,9 @@ def read_task(problem: Problem, goal: Goal) -> tuple[Task, Targets]:
     cost = ((OBJECTIVE, goal.objective or parse("0")), *goal.constraints)
     with located("optimize"):
         plain = problem._model(
-            stated=dataclasses.replace(stated, formulas=cost, system=None, table="optimize", data=None)
+            stated=dataclasses.replace(
+                stated, formulas=cost, system=None, table="optimize", grids=problem._grids, data=None
+            )
         )
     if stated.formulas:
         margins = problem._model(stated=dataclasses.replace(stated, extras=extras))

@@ -59,9 +59,9 @@ _TABLES = (
     "functions",
     "optimize",
     "responses",
+    "time",
+    "sweep",
 )
-# These change what a limit state means, so passing over them would give a wrong probability.
-_NOT_SUPPORTED = ("time", "sweep")
 
 
 def load(path: str | os.PathLike[str], *, allow_commands: bool = False) -> Problem:
@@ -78,10 +78,8 @@ def _problem(document: dict[str, Any], folder: Path, allow_commands: bool) -> Pr
         raise InputError(
             f"format_version: this reljax reads version {FORMAT_VERSION}, not {shorten(version)}. Upgrade it."
         )
-    tables = keyed(document, optional=("title", "format_version", *_TABLES, *_NOT_SUPPORTED))
+    tables = keyed(document, optional=("title", "format_version", *_TABLES))
     for key, table in tables.items():
-        if key in _NOT_SUPPORTED:
-            raise InputError(f"[{key}] is not supported by this version of reljax.")
         if key not in ("title", "format_version") and not isinstance(table, dict):
             raise InputError(
                 f"{key}: expected a table. Write [{key}] on a line of its own, then its entries."
@@ -107,7 +105,16 @@ def _problem(document: dict[str, Any], folder: Path, allow_commands: bool) -> Pr
         title=tables.get("title", ""),
         **{
             key: tables.get(key)
-            for key in ("correlation", "constants", "design", "define", "optimize", "responses")
+            for key in (
+                "correlation",
+                "constants",
+                "design",
+                "define",
+                "optimize",
+                "responses",
+                "time",
+                "sweep",
+            )
         },
     )
     if tables.get("limit_states"):

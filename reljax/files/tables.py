@@ -156,7 +156,9 @@ def _tidy(raw: Sequence[tuple[int, Sequence[Any]]]) -> list[Row]:
         while clean and clean[-1] == "":
             clean.pop()
         # Only "# words" is a comment: #DIV/0! and specimen #3 are cells of a row that must not vanish.
-        if clean and not (isinstance(clean[0], str) and re.match(r"#+ " if clean[1:] else r"#(?![A-Z/0]+[!?]?$)", clean[0])):
+        if clean and not (
+            isinstance(clean[0], str) and re.match(r"#+ " if clean[1:] else r"#(?![A-Z/0]+[!?]?$)", clean[0])
+        ):
             rows.append(Row(number, clean))
     return rows
 

@@ -196,6 +196,12 @@ def needed_for(names: Iterable[str], definitions: Definitions) -> Definitions:
     return tuple(reversed(kept))
 
 
+def reached_from(names: Iterable[str], definitions: Definitions) -> set[str]:
+    """These names, and all that they depend on."""
+    names = list(names)
+    return {*names, *(name for _, formula in needed_for(names, definitions) for name in uses(formula))}
+
+
 def compute(formula: Formula, values: Mapping[str, Any]) -> Any:
     if isinstance(formula, Expression):
         return evaluate(formula, values)

@@ -22,6 +22,7 @@ from reljax.expressions.evaluate import Condition
 from reljax.expressions.parser import Node
 from reljax.model import captured, inspection
 from reljax.model.formulas import Definitions, compute, functions_in, needed_for, uses, with_definitions
+from reljax.model.grids import Grid, over_grids
 from reljax.model.system import MOST_UNROLLED, is_series, read_system
 
 DATA = "<data>"
@@ -61,6 +62,9 @@ class LimitStates:
     formulas: Definitions
     system: str | None
     extras: Definitions = ()  # margins that are no part of the system
+    grids: tuple[Grid, ...] = ()
+    keep: str = "least"  # of a margin over the grids; see `over_grids`
+    data_is_time: bool = False  # the time is then not swept, but read from `data`
     table: str = "limit_states"  # for messages
     data: Any = field(
         default=None, compare=False
@@ -77,6 +81,10 @@ class Traced:
     @functools.cached_property
     def operations(self) -> float:
         return inspection.operations(self.jaxpr)
+
+    @functools.cached_property
+    def has_scalar_margins(self) -> bool:
+        return not any(getattr(var.aval, "shape", ()) for var in self.jaxpr.outvars)
 
     @property
     def is_series(self) -> bool:
@@ -133,7 +141,7 @@ def _trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Trace
     names: list[str] = []
 
     def margins(data: Any, *inputs: Array) -> list[Array]:
-        found = named_margins(stated, {DATA: data, **dict(zip(arguments, inputs, strict=True))})
+        found = named_margins(stated, {DATA: data, **dict(zip(arguments, inputs, strict=True))}, dtype)
         names.extend(found)
         return [margin.astype(dtype) for margin in found.values()]
 
@@ -150,30 +158,54 @@ def _trace(stated: LimitStates, signature: Signature, dtype: Any) -> tuple[Trace
     with located("limit state"):
         inspection.check_indices(closed.jaxpr, closed.consts)
     with located("system.failure"):
-        system = read_system(stated.system, names[: len(names) - len(stated.extras)])
+        system = read_system(
+            stated.system if stated.keep != "where" else None, names[: len(names) - len(stated.extras)]
+        )
     constants = [value if is_traced(value) else np.array(value) for value in closed.consts]
     return Traced(rewritten(closed, inspection.mended).jaxpr, arguments, tuple(names), system), constants
 
 
-def named_margins(stated: LimitStates, inputs: dict[str, Array]) -> dict[str, Array]:
+def named_margins(stated: LimitStates, inputs: dict[str, Array], dtype: Any = np.float64) -> dict[str, Array]:
     formulas = (*stated.formulas, *stated.extras)
-    values = with_definitions(
-        needed_for((name for _, f in formulas for name in uses(f)), stated.definitions), inputs
-    )
+    swept = {grid.name: grid for grid in stated.grids if not (grid.is_time and stated.data_is_time)}
+    inputs = inputs | {grid.name: inputs[DATA] for grid in stated.grids if grid.name not in swept}
+    definitions = needed_for((name for _, formula in formulas for name in uses(formula)), stated.definitions)
+    moving = set(swept)
+    for name, formula in definitions:
+        moving |= {name} if moving.intersection(uses(formula)) else set()
+    values = with_definitions(tuple(item for item in definitions if item[0] not in moving), inputs)
     found: dict[str, Array] = {}
     for name, formula in formulas:
+        along = (
+            tuple(item for item in needed_for(uses(formula), definitions) if item[0] in moving)
+            if swept
+            else ()
+        )
+
+        def margins_at(
+            point: dict[str, Array], name: str = name, formula: Any = formula, along: Definitions = along
+        ) -> dict[str, Array]:
+            result = compute(formula, with_definitions(along, values | point) if point else values)
+            items = result.items() if isinstance(result, Mapping) else [(name or "g", result)]
+            return {
+                str(key): _as_margin(margin, stated.keep == "curve" and not swept) for key, margin in items
+            }
+
+        used = {*uses(formula), *(used for _, definition in along for used in uses(definition))}
         with located(f"{stated.table}.{name}" if name else "limit state"):
-            result = compute(formula, values)
-            for key, margin in result.items() if isinstance(result, Mapping) else [(name or "g", result)]:
-                if str(key) in found:
+            grids = [grid for key, grid in swept.items() if key in used]
+            for key, margin in (
+                over_grids(margins_at, grids, stated.keep, dtype) if grids else margins_at({})
+            ).items():
+                if key in found:
                     raise InputError(f"two limit states are named {key!r}. Rename one.")
-                found[str(key)] = _as_margin(margin)
+                found[key] = margin
     if not found:
         raise InputError("limit state: the function returned no margins.")
     return found
 
 
-def _as_margin(value: Any) -> Array:
+def _as_margin(value: Any, may_be_curve: bool) -> Array:
     if not isinstance(value, Condition | float | int | np.generic | np.ndarray | jax.Array):
         raise InputError(f"expected a margin, or a dict of named margins, but got a {type(value).__name__}.")
     if isinstance(value, Condition) or jnp.result_type(value) == jnp.bool_:
@@ -182,9 +214,11 @@ def _as_margin(value: Any) -> Array:
         )
     if jnp.iscomplexobj(value):
         raise InputError("the margin is complex. Take jnp.abs or the real part.")
+    if may_be_curve:
+        return jnp.asarray(value)
     if np.size(value) != 1:
         raise InputError(
-            f"the margin has {np.size(value)} values for one sample. Take their min() if each must hold, "
+            f"the margin has {np.size(value)} values for one sample at one grid point. Take their min() if each must hold, "
             "or name each as a limit state."
         )
     return jnp.asarray(value).reshape(())

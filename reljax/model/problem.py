@@ -27,6 +27,7 @@ from reljax.model.external.black_box import BlackBox
 from reljax.model.external.program import Program
 from reljax.model.external.runner import External, RunOptions, external_of
 from reljax.model.goal import read_goal
+from reljax.model.grids import Grid, read_bands
 from reljax.model.layout import Layout, Variable, element_names, layout_of, parameter_values
 from reljax.model.limit_states import DATA, UNNAMED, LimitStates, Traced, Untraceable, trace
 from reljax.model.numbers import MAX_VARIABLES, checked_name, number
@@ -51,6 +52,7 @@ class Problem:
         define: Name to expression or function, or to `{"solve": ..., "between": [a, b]}` for a root.
         functions: Name to a JAX function that expressions may call, such as `SNCurve.as_function()`.
         responses: Outputs for `reljax.response`, stated as limit states are.
+        time, sweep: Name to `{"start": ..., "stop": ..., "step": ...}` or to points. A margin must hold at each.
         system: "series" (the default), "parallel", or a rule such as "g1 and (g2 or g3)".
         optimize: The keys of the [optimize] table, for `reljax.optimize`.
         solver: A BlackBox with `outputs`, or the keys of the [solver] table. Expressions may use its outputs.
@@ -69,6 +71,8 @@ class Problem:
         define: Mapping[str, Any] | None = None,
         functions: Mapping[str, Callable[..., Any]] | None = None,
         responses: Mapping[str, FormulaLike] | FormulaLike | None = None,
+        time: Mapping[str, Any] | None = None,
+        sweep: Mapping[str, Any] | None = None,
         system: str | None = None,
         optimize: Mapping[str, Any] | None = None,
         solver: BlackBox | Mapping[str, Any] | None = None,
@@ -90,6 +94,17 @@ class Problem:
             for n, f in self._functions.items()
             if hasattr(f.function, "tested_range")
         }
+        stated_grids = {
+            "time": self._read_table("time", time, read_bands),
+            "sweep": self._read_table("sweep", sweep, read_bands),
+        }
+        self._grids = tuple(
+            Grid(name, table == "time", bands)
+            for table, named in stated_grids.items()
+            for name, bands in named.items()
+        )
+        if sum(len(bands) for bands in stated_grids["time"].values()) > 1:
+            raise InputError("time: give one grid. Others go in [sweep].")
         self._run_options = RunOptions()
         self._external = self._read_external(limit_states, solver)
         self._stated = self._read_formulas(
@@ -127,7 +142,7 @@ class Problem:
         current = self.values
         for written, stated in {**(values or {}), **named}.items():
             name = normal_name(written)
-            if self._table_of.get(name) in ("variables", "define", "solver", "functions"):
+            if self._table_of.get(name) in ("variables", "define", "solver", "functions", "time", "sweep"):
                 raise InputError(
                     f"{name} is in [{self._table_of[name]}]; only a constant or design value can be set."
                 )
@@ -254,7 +269,29 @@ class Problem:
         )
         return self._copy(
             _external=None,
-            _stated=dataclasses.replace(self._stated, formulas=((UNNAMED, formula),), data=data),
+            _stated=dataclasses.replace(self._stated, formulas=((UNNAMED, formula),), grids=(), data=data),
+        )
+
+    def _time_grid(self) -> Grid:
+        if not self._stated.grids or not self._stated.grids[0].is_time:
+            raise InputError(
+                "time: there is no grid. Add one, such as t = { start = 0, stop = 10, step = 1 }."
+            )
+        return self._stated.grids[0]
+
+    def _until(self, end: float) -> "Problem":
+        grids = (self._time_grid().until(end), *self._stated.grids[1:])
+        return self._copy(_stated=dataclasses.replace(self._stated, grids=grids))
+
+    def _sweeps_of(self, limit_state: str) -> list[Grid]:
+        formula = dict(self._stated.formulas).get(limit_state)
+        used = formulas.reached_from(formulas.uses(formula), self._definitions) if formula else set()
+        return [grid for grid in self._stated.grids if grid.name in used and not grid.is_time]
+
+    def _model_at_one_time(self, keep: str) -> Model:
+        """The time is the last of its constants."""
+        return self._model(
+            stated=dataclasses.replace(self._stated, keep=keep, data_is_time=True, data=np.zeros(()))
         )
 
     def _inputs_model(self) -> Model:
@@ -278,7 +315,7 @@ class Problem:
             raise InputError(
                 f'system.failure: expected text such as "g1 and (g2 or g3)", not {shorten(system)}.'
             )
-        return LimitStates(self._definitions, tuple(margins), system)
+        return LimitStates(self._definitions, tuple(margins), system, grids=self._grids)
 
     def _read_outputs(self, table: str, stated: Any) -> formulas.Definitions:
         outputs = []
@@ -299,7 +336,9 @@ class Problem:
             return self
         external = None if self._external and self._external.gives_margins else self._external
         return self._copy(
-            _stated=LimitStates(self._definitions, self._responses, None, table="responses"),
+            _stated=LimitStates(
+                self._definitions, self._responses, None, grids=self._grids, table="responses"
+            ),
             _external=external,
         )
 
@@ -341,7 +380,11 @@ class Problem:
 
     def _definitions_for(self, expressions: list[tuple[str, Expression]]) -> formulas.Definitions:
         """The definitions that parameters use. None of them may depend on a random variable."""
-        random = {name for name, table in self._table_of.items() if table in ("variables", "solver")}
+        random = {
+            name
+            for name, table in self._table_of.items()
+            if table in ("variables", "solver", "time", "sweep")
+        }
         for name, formula in self._definitions:
             if not random.isdisjoint(formula.names):
                 random.add(name)
@@ -350,7 +393,7 @@ class Problem:
                 formulas.check_names(expression, self._table_of)
                 for name in random.intersection(expression.names):
                     raise InputError(
-                        f"{name} is random, and a parameter may use only constants and design values. "
+                        f"{name} is random or runs over a grid, and a parameter may use only constants and design values. "
                         "Build a dependent quantity in [define], or use [correlation]."
                     )
         used = formulas.needed_for(

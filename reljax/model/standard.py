@@ -172,7 +172,7 @@ class Model:
         return margins + self.offsets[:, None]
 
     def _traced_margins(self, inputs: list[Array]) -> Margins:
-        if len(self.limit_states.jaxpr.eqns) > LONGEST_PLAIN_PROGRAM:
+        if len(self.limit_states.jaxpr.eqns) > LONGEST_PLAIN_PROGRAM and self.limit_states.has_scalar_margins:
             return self._rolled_margins(inputs)
         variables = {}
         for group, values in zip(self.layout.groups, inputs, strict=True):

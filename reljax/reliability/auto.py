@@ -12,8 +12,8 @@ from reljax.engine.sequences import REPLICATES, Independent
 from reljax.errors import InputError
 from reljax.model.problem import Problem, checked_problem, concrete_model
 from reljax.model.standard import Model
+from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.counting import Counting
-from reljax.reliability.extrapolation import warns_of_extrapolation
 from reljax.reliability.failures import most_kept
 from reljax.reliability.learning.active import active
 from reljax.reliability.monte_carlo import counted_result
@@ -31,7 +31,7 @@ _FEWEST_FOR_RARE = 10_000  # exploring costs far more than a smaller budget
 _LAST_RESORT = "Try other seeds, and take --method mc as far as you can."
 
 
-@warns_of_extrapolation
+@with_afterchecks
 @in_float64
 def analyze(
     problem: Problem,

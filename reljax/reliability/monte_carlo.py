@@ -11,9 +11,9 @@ from reljax.engine.precision import in_float64
 from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
 from reljax.model.problem import Problem, checked_problem, concrete_model, model_of
+from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.counting import Counting
 from reljax.reliability.direct_runs import counted_runs
-from reljax.reliability.extrapolation import warns_of_extrapolation
 from reljax.reliability.failures import most_kept
 from reljax.reliability.reporting import sampled_result
 from reljax.reliability.stopping import Stop, read_stop, sample_until
@@ -33,7 +33,7 @@ _FEWEST_FAILURES = 10
 _PRECISION_CHECK_SAMPLES = 1 << 18
 
 
-@warns_of_extrapolation
+@with_afterchecks
 @in_float64
 def monte_carlo(
     problem: Problem,

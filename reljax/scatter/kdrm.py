@@ -13,8 +13,8 @@ from reljax.expressions.parser import Expression
 from reljax.model.external.true_model import TrueModel
 from reljax.model.problem import Problem, checked_problem
 from reljax.model.system import is_series, read_system
+from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.auto import analyze
-from reljax.reliability.extrapolation import warns_of_extrapolation
 from reljax.reliability.first_order.form import compare_with_check
 from reljax.reliability.reporting import as_check
 from reljax.results.probability import Estimate, ReliabilityResult, reliability_index
@@ -79,7 +79,7 @@ def require_series(problem: Problem, names: list[str]) -> None:
         )
 
 
-@warns_of_extrapolation
+@with_afterchecks
 @in_float64
 def kdrm(
     problem: Problem,

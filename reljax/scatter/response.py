@@ -17,8 +17,8 @@ from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
 from reljax.model.problem import Problem, checked_problem
 from reljax.model.standard import Model
+from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.counting import draw, points_at
-from reljax.reliability.extrapolation import warns_of_extrapolation
 from reljax.reliability.failures import inputs_at
 from reljax.reliability.monte_carlo import SAMPLERS
 from reljax.reliability.undefined import describe_input, input_at
@@ -38,7 +38,7 @@ LEVELS = (0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999)
 _KEPT_VALUES = 1 << 23
 
 
-@warns_of_extrapolation
+@with_afterchecks
 @in_float64
 def response(
     problem: Problem,

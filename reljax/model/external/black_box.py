@@ -4,7 +4,6 @@ import dis
 import functools
 import hashlib
 import inspect
-import math
 import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -42,17 +41,17 @@ class BlackBox:
         parts = _identity(self._function, set()) if self._version is None else [self._version]
         return hashlib.sha256("\n".join(map(str, parts)).encode()).hexdigest()
 
-    def _run(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, float]:
+    def _run(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
         result = self._function(*arguments, **keywords)
         if not isinstance(result, Mapping):
             values = result if len(self._outputs) > 1 else [result]
             result = dict(zip(self._outputs or ["g"], values, strict=True))
-        outputs = {}
+        outputs: dict[str, Any] = {}
         for name in self._outputs or result:
             value = np.asarray(result[name])
-            if value.size != 1 or value.dtype.kind not in "iuf" or not math.isfinite(value.item()):
+            if not value.size or value.dtype.kind not in "iuf" or not np.isfinite(value).all():
                 raise RunFailed(f"{name} is {shorten(result[name])}, not a finite number")
-            outputs[str(name)] = float(value.item())
+            outputs[str(name)] = float(value.item()) if value.size == 1 else value.astype(float).tolist()
         return outputs
 
 

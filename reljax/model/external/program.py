@@ -37,6 +37,8 @@ class _Output(NamedTuple):
     file: str | None
     after: str | None
     position: int
+    length: int  # of a curve
+    stride: int
 
 
 class Program:
@@ -120,7 +122,7 @@ class Program:
                 f"solver.command: there is no program {shorten(self._command[0])}. Install it, or give its path."
             )
 
-    def _run(self, _: Any, inputs: Mapping[str, Any]) -> dict[str, float]:
+    def _run(self, _: Any, inputs: Mapping[str, Any]) -> dict[str, Any]:
         with (
             tempfile.TemporaryDirectory(prefix="reljax-run-") as name,
             tempfile.TemporaryFile() as out,
@@ -211,7 +213,13 @@ def _read_output(stated: Any) -> _Output:
     position = options.whole("position", entry.get("position", 1 if after else -1), -(10**6), 10**6)
     if position == 0:
         raise InputError("position counts from 1, or from -1 for the last number.")
-    return _Output(_inside(entry["file"]) if "file" in entry else None, after, position)
+    return _Output(
+        _inside(entry["file"]) if "file" in entry else None,
+        after,
+        position,
+        options.whole("length", entry.get("length", 1), most=10**6),
+        options.whole("stride", entry.get("stride", 1), most=10**6),
+    )
 
 
 def _filled(text: str, inputs: Mapping[str, Any]) -> str:
@@ -226,7 +234,7 @@ def _filled(text: str, inputs: Mapping[str, Any]) -> str:
     return _FIELD.sub(value, text)
 
 
-def _read_number(name: str, reader: _Output, folder: Path, printed: str) -> float:
+def _read_number(name: str, reader: _Output, folder: Path, printed: str) -> float | list[float]:
     try:
         text = printed if reader.file is None else (folder / reader.file).read_text(errors="replace")
     except OSError:
@@ -240,14 +248,15 @@ def _read_number(name: str, reader: _Output, folder: Path, printed: str) -> floa
     if decimal_commas:
         raise RunFailed(f"the output for {name} may use a decimal comma; set the program's locale to C")
     numbers = _NUMBER.findall(text.replace(",", " "))
-    if abs(reader.position) > len(numbers):
-        raise RunFailed(f"the output has no number for {name}")
-    word = numbers[reader.position - (reader.position > 0)]
-    value = (
+    words = numbers[reader.position - (reader.position > 0) :: reader.stride][: reader.length]
+    if abs(reader.position) > len(numbers) or len(words) < reader.length:
+        raise RunFailed(f"the output has too few numbers for {name}")
+    values = [
         math.nan
         if "*" in word
         else float(re.sub(r"(?<=\d)([-+]\d{3})$", r"e\1", word).lower().replace("d", "e"))
-    )
-    if not math.isfinite(value):
+        for word in words
+    ]
+    for word in (word for word, value in zip(words, values, strict=True) if not math.isfinite(value)):
         raise RunFailed(f"{name} is {word}")
-    return value
+    return values if reader.length > 1 else values[0]

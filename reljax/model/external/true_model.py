@@ -43,8 +43,12 @@ def _margins(model: Model, u: Array) -> Array:
 class TrueModel:
     """`calls` counts every point that the study has used, run now or found in the journal."""
 
-    def __init__(self, problem: Problem, most_calls: int) -> None:
+    def __init__(self, problem: Problem, most_calls: int, over_grids: bool = False) -> None:
         self._external = problem._as_external()
+        if self._external and problem._stated.grids and not over_grids:
+            raise InputError(
+                "a black box over [time] or [sweep] gives curves. Use --method metamodel of lifetime or optimize."
+            )
         self._runner = Runner(self._external, problem._run_options) if self._external else None
         self.workers = problem._run_options.workers
         self.most_calls, self.calls = most_calls, 0
@@ -119,9 +123,9 @@ class TrueModel:
         points = np.array([row for row, _ in found])
         return points, self._noted(points, [self._margins_of(entry) for _, entry in found])
 
-    def _job(self, u: np.ndarray) -> dict[str, Any]:
+    def _job(self, u: np.ndarray, grids: Mapping[str, Any] | None = None) -> dict[str, Any]:
         assert self._external
-        layout, point = self.model.layout, dict(self.problem.values)
+        layout, point = self.model.layout, {**self.problem.values, **(grids or {})}
         declared, start = self.inputs(u)[layout.row_of_declared], 0
         for variable in layout.variables:
             size = math.prod(variable.shape)
@@ -147,6 +151,10 @@ class TrueModel:
         if not self.names:
             raise InputError(
                 f"the model failed at every one of its first {len(u)} points. The first said: {results[0][1]}"
+            )
+        if any(np.ndim(value) for margins, _ in results for value in margins.values()):
+            raise InputError(
+                "the model returned several values for one margin. Return their least, or a dict of margins."
             )
         table = np.array(
             [[float(margins.get(name, math.nan)) for name in self.names] for margins, _ in results]

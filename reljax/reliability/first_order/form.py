@@ -16,8 +16,8 @@ from reljax.model.external.true_model import TrueModel
 from reljax.model.problem import Problem, checked_problem, model_of
 from reljax.model.standard import Model
 from reljax.model.system import rows_by_name
+from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.direct_runs import differenced_form
-from reljax.reliability.extrapolation import warns_of_extrapolation
 from reljax.reliability.first_order import geometry, linear_system
 from reljax.reliability.first_order.design_points import (
     MOST_CALLS,
@@ -61,7 +61,7 @@ class Mode(NamedTuple):
         return math.inf if self.last.g > 0 else -math.inf if self.last.g <= 0 else math.nan
 
 
-@warns_of_extrapolation
+@with_afterchecks
 @in_float64
 def form(
     problem: Problem,

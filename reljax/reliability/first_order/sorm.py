@@ -10,7 +10,7 @@ from reljax.engine.precision import in_float64
 from reljax.errors import InputError
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
-from reljax.reliability.extrapolation import warns_of_extrapolation
+from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.first_order import linear_system
 from reljax.reliability.first_order.design_points import MOST_CALLS, STARTS
 from reljax.reliability.first_order.form import (
@@ -28,7 +28,7 @@ from reljax.results.record import Record
 FORMULAS = ("tvedt", "hohenbichler", "breitung")
 
 
-@warns_of_extrapolation
+@with_afterchecks
 @in_float64
 def sorm(
     problem: Problem,

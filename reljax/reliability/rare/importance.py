@@ -9,7 +9,7 @@ from reljax.engine import philox
 from reljax.engine.precision import in_float64
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
-from reljax.reliability.extrapolation import warns_of_extrapolation
+from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.failures import most_kept
 from reljax.reliability.first_order.design_points import (
     MOST_CALLS,
@@ -34,7 +34,7 @@ _HEAVY_TAIL = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry's limit for a usabl
 _NEGLIGIBLE_UNDEFINED = 1e-4
 
 
-@warns_of_extrapolation
+@with_afterchecks
 @in_float64
 def importance_sampling(
     problem: Problem,

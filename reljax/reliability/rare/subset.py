@@ -8,7 +8,7 @@ from reljax.engine.precision import in_float64
 from reljax.errors import InputError
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
-from reljax.reliability.extrapolation import warns_of_extrapolation
+from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.rare.chains import LENGTH
 from reljax.reliability.rare.splitting import Splitting, largest_batch
 from reljax.reliability.reporting import as_check, exceeds, misses_a_branch, sampled_result
@@ -21,7 +21,7 @@ _BUDGET_DRAWS = 3 * 10**8  # at each level
 _FEWEST_SAMPLES = 5 * LENGTH
 
 
-@warns_of_extrapolation
+@with_afterchecks
 @in_float64
 def subset_simulation(
     problem: Problem,

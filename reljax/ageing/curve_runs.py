@@ -1,0 +1,79 @@
+"""Runs of a model that gives a whole curve of margins at one age."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from reljax.errors import InputError
+from reljax.model.external.true_model import TrueModel
+from reljax.model.limit_states import named_margins
+from reljax.model.problem import Problem
+from reljax.model.standard import Model
+
+
+@jax.jit
+def _curves(model: Model, u: Array, time: Array) -> list[Array]:
+    timed = dataclasses.replace(model, constants=[*model.constants[:-1], time])
+    return [margin[0] for margin in timed.margins_of_inputs(model.inputs(u[:, None]))]
+
+
+class CurveRuns(TrueModel):
+    """A black box gets the time as a number and each sweep as an array, and returns arrays along its sweep."""
+
+    def __init__(self, problem: Problem, most_calls: int) -> None:
+        self.sizes: tuple[int, ...] = ()
+        super().__init__(problem, most_calls, over_grids=True)
+
+    def move_to(self, problem: Problem) -> None:
+        self.problem, self.dimension = problem, problem._layout.dimension
+        self.model = problem._inputs_model() if self._external else problem._model_at_one_time("curve")
+
+    def curves(self, u: np.ndarray, time: float) -> np.ndarray:
+        """(points, the limit states' curves joined)."""
+        self.calls += len(u)
+        if self._runner is None:
+            names = self.model.limit_states.names
+            results = [
+                dict(zip(names, jax.device_get(_curves(self.model, row, np.float64(time))), strict=True))
+                for row in u
+            ]
+        else:
+            grids = {grid.name: time if grid.is_time else grid.points for grid in self.problem._stated.grids}
+            results = [
+                self._curves_of(entry) for entry in self._runner.run([self._job(row, grids) for row in u])
+            ]
+        self.names, self.sizes = (
+            self.names or tuple(results[0]),
+            self.sizes or tuple(np.size(c) for c in results[0].values()),
+        )
+        allowed = {1, *(len(grid.points) for grid in self.problem._stated.grids if not grid.is_time)}
+        for row, result in zip(u, results, strict=True):
+            sizes = tuple(np.size(result.get(name, ())) for name in self.names)
+            if sizes != self.sizes or (self._runner and not allowed >= set(sizes)):
+                raise InputError(
+                    f"a response has the wrong shape: {sizes} values, where the sweeps have {sorted(allowed - {1})} points."
+                )
+            if not all(np.isfinite(curve).all() for curve in result.values()):
+                raise InputError(
+                    f"a margin is not finite at time {time:g} and {self.model.layout.by_name(self.inputs(row))}. A meta-model needs every run."
+                )
+        return np.array(
+            [np.concatenate([np.ravel(result[name]) for name in self.names]) for result in results]
+        )
+
+    def _curves_of(self, entry: dict[str, Any]) -> Mapping[str, Any]:
+        assert self._external
+        if "error" in entry:
+            raise InputError(
+                f"a meta-model needs every run, and the one at {entry['inputs']} failed: {entry['error']}"
+            )
+        if self._external.gives_margins:
+            return dict(entry["outputs"])
+        stated = self.problem._stated
+        values = {name: jnp.asarray(value) for name, value in {**entry["point"], **entry["outputs"]}.items()}
+        return named_margins(dataclasses.replace(stated, grids=(), keep="curve"), values)

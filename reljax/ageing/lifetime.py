@@ -1,0 +1,214 @@
+"""How reliability falls with age."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from reljax import options
+from reljax.ageing import metamodel
+from reljax.ageing.curve_runs import CurveRuns
+from reljax.ageing.passage import Passage, TrueAgeing
+from reljax.engine import philox
+from reljax.engine.loop import redraw
+from reljax.engine.precision import in_float64
+from reljax.engine.sequences import Independent, Sampler
+from reljax.errors import InputError
+from reljax.model.grids import AT
+from reljax.model.problem import Problem, checked_problem
+from reljax.model.system import read_system
+from reljax.reliability.afterchecks import with_afterchecks
+from reljax.reliability.counting import points_at
+from reljax.reliability.failures import inputs_at
+from reljax.reliability.stopping import flag_unmet, read_stop, sample_until
+from reljax.reliability.undefined import flag_undefined, input_at
+from reljax.results.lifetime import LifetimeResult, Onset, age_at
+from reljax.results.record import Record
+from reljax.results.result import Interrupted
+from reljax.results.scatter import ByLevel
+
+METHODS = ("mc", "set-theory", "metamodel")
+_DEFAULT_SAMPLES = 10**6
+_SHIFTED_SAMPLES = 1 << 16
+
+
+@with_afterchecks
+@in_float64
+def lifetime(
+    problem: Problem,
+    *,
+    method: str = "mc",
+    samples: float | None = None,
+    cov: float | None = None,
+    time_limit: float | None = None,
+    lives: Sequence[float] = (0.1,),
+    surrogate: str = "kriging",
+    rank: str | int = "variance",
+    runs: int = 160,
+    seed: int = 0,
+    progress: bool = True,
+) -> LifetimeResult:
+    """R(t) at every time of the problem's grid, with its band, the hazard, and where failures begin.
+
+    Args:
+        method: "mc" is exact first passage. "set-theory" is Son's sum, which bounds F from above. "metamodel" is
+            first passage on a surrogate of the margin's curve, for an expensive model.
+        samples, cov, time_limit: As in `monte_carlo`, with `cov` of F at the last time. A million samples unless given.
+        lives: Shares failed, such as 0.01 for the B1 life.
+        surrogate: Of the meta-model: "kriging", or the paper's "quadratic".
+        rank: Of the meta-model: "variance" keeps all but 1e-8 of it, "paper" singular values of 1 or more; or a number.
+        runs: Of the meta-model at each time, a fifth of them held out to check it.
+    """
+    method, shares = (
+        options.choice("method", method, METHODS),
+        [options.fraction("a life", share) for share in lives],
+    )
+    stop = read_stop(
+        _DEFAULT_SAMPLES if samples is cov is time_limit is None else samples, cov, time_limit, 10**9
+    )
+    record = Record(method, options.seed_of(seed), checked_problem(problem).title, stop.time_limit)
+    times, sampler = problem._time_grid().points, Independent(philox.stream(seed, "mc"))
+    ageing: Any
+    if method == "metamodel":
+        ageing, errors, diagnostics = _build(problem, metamodel.read_recipe(surrogate, rank, runs), record)
+        width = len(ageing.curves.mean[0]) + runs
+    elif problem._external:
+        raise InputError(
+            "this method runs the model millions of times. For a black box, use --method metamodel."
+        )
+    else:
+        ageing, diagnostics = TrueAgeing(problem._model_at_one_time("least"), times), {}
+        width = ageing.model.dimension + 2 * len(ageing.model.limit_states.names)
+    passage = Passage(ageing, sampler, width)
+    sample_until(stop, passage, record, progress, 1 << 15)
+    table, totals = passage.curve(method == "set-theory"), passage.totals
+
+    def points(index: np.ndarray) -> np.ndarray:
+        return redraw(lambda batch: points_at(ageing.model, sampler, batch), index).T
+
+    if totals.first_undefined is not None:
+        point = input_at(ageing.model, points(np.array([totals.first_undefined]))[0])
+        flag_undefined(record, totals.undefined, point, "They count as failed from that time on.")
+    if method == "metamodel":
+        table = _with_model_error(table, ageing, errors, sampler, width, record)
+    if record.status != "interrupted":
+        flag_unmet(stop, passage.estimate(), passage.samples, record)
+    if table[-1, 0] * passage.samples < 10:
+        record.warn(
+            "Hardly any sample failed, so read the band and not R. `reljax run` reaches small probabilities."
+        )
+    reliability = tuple((1 - table[:, 0]).tolist())
+    with np.errstate(all="ignore"):
+        hazard = np.append(np.nan, -np.diff(np.log(reliability)) / np.diff(times) + 0.0)
+    onset = (
+        _onset(problem, ageing, points(totals.examples[:, 0]), totals.examples[:, 1])
+        if len(totals.examples)
+        else ()
+    )
+    result = LifetimeResult(
+        **record.fields(),
+        times=tuple(times.tolist()),
+        reliability=reliability,
+        intervals=tuple(map(tuple, (1 - table[:, :0:-1]).tolist())),
+        initial_quality=reliability[0],
+        hazard=tuple(hazard.tolist()),
+        b10=age_at(tuple(times.tolist()), reliability, 0.1),
+        lives=ByLevel({f"{share:g}": age_at(tuple(times.tolist()), reliability, share) for share in shares}),
+        onset=onset,
+        samples=passage.samples,
+        calls=record.calls or passage.samples * len(times),
+        undefined=totals.undefined,
+        diagnostics=diagnostics,
+    )
+    if record.status == "interrupted":
+        raise Interrupted(result)
+    return result
+
+
+def _build(
+    problem: Problem, recipe: metamodel.Recipe, record: Record
+) -> tuple[metamodel.MetaAgeing, np.ndarray, dict[str, float]]:
+    truth, times = CurveRuns(problem, 10**7), problem._time_grid().points
+    u = metamodel.standard_points(
+        recipe, metamodel.planned_runs(recipe, truth.dimension, np.random.default_rng(record.seed))
+    )
+    tables, model = [truth.curves(u, time) for time in times], problem._inputs_model()
+    curves, errors, rank = metamodel.fit_curves(
+        recipe, inputs_at(model, u).T, tables, truth.names, truth.sizes
+    )
+    record.calls = truth.calls
+    ageing = metamodel.MetaAgeing(
+        model, times, curves, 0 * errors, read_system(problem._stated.system, truth.names)
+    )
+    return ageing, errors, {"rank": rank, "held_out_error": float(errors.max())}
+
+
+def _with_model_error(
+    table: np.ndarray, ageing: Any, errors: np.ndarray, sampler: Sampler, width: int, record: Record
+) -> np.ndarray:
+    """Widens the band by what F does when every margin moves by its held-out error, and flags that if it matters."""
+    shifted = []
+    for sign in (1, 0, -1):
+        passage = Passage(dataclasses.replace(ageing, shift=sign * errors), sampler, width)
+        passage.extend(_SHIFTED_SAMPLES)
+        shifted.append(passage.curve(False)[:, 0])
+    change = (shifted[2] - shifted[0]) / 2
+    if np.any((change > 0.01) | (change > 0.3 * table[:, 0] + 5 / _SHIFTED_SAMPLES)):
+        record.flag(
+            "poor_fit",
+            f"The meta-model's error on held-out runs could move R by {change.max():.2g}. Use kriging, more runs or a higher rank.",
+        )
+    return (table + np.column_stack([0 * change, shifted[0] - shifted[1], shifted[2] - shifted[1]])).clip(
+        0, 1
+    )
+
+
+@jax.jit
+def _true_places(ageing: TrueAgeing, u: Array, k: Array) -> Array:
+    return jax.vmap(lambda u, k: ageing.at(ageing.times[k]).margins(u[:, None])[:, 0], out_axes=1)(u, k)
+
+
+@jax.jit
+def _meta_curves(ageing: metamodel.MetaAgeing, x: Array, k: Array) -> Array:
+    return jax.lax.map(lambda pair: ageing.curves.whole(pair[0][None], pair[1])[0], (x, k)).T
+
+
+def _onset(problem: Problem, ageing: Any, u: np.ndarray, k: np.ndarray) -> tuple[Onset, ...]:
+    """Where each failed sample's margin is least, at the time when it fails."""
+    sweeps = [grid for grid in problem._stated.grids if not grid.is_time]
+    if isinstance(ageing, TrueAgeing):
+        locating = TrueAgeing(problem._model_at_one_time("where"), ageing.times)
+        rows = redraw(lambda i: _true_places(locating, u[i], k[i]), np.arange(len(u)))
+        values = dict(zip(locating.model.limit_states.names, rows, strict=True))
+    else:
+        x, values = inputs_at(ageing.model, u).T, {}
+        curves = np.split(
+            redraw(lambda i: _meta_curves(ageing, x[i], k[i]), np.arange(len(u))),
+            np.cumsum(ageing.curves.sizes)[:-1],
+        )
+        for name, curve in zip(ageing.curves.names, curves, strict=True):
+            along = problem._sweeps_of(name) or sweeps
+            along = [grid for grid in along if len(grid.points) == len(curve)]
+            values |= {
+                name: curve.min(axis=0),
+                **{f"{name}{AT}{g.name}": g.points[curve.argmin(axis=0)] for g in along if len(along) == 1},
+            }
+    counts: collections.Counter[Any] = collections.Counter()
+    for name in (key for key in values if AT not in key):
+        places = [
+            (grid.name, values[f"{name}{AT}{grid.name}"])
+            for grid in sweeps
+            if f"{name}{AT}{grid.name}" in values
+        ]
+        counts.update(
+            (name, tuple((grid, float(at[i])) for grid, at in places))
+            for i in np.flatnonzero(values[name] <= 0)
+        )
+    return tuple(
+        Onset(limit_state=name, at=dict(at), share=count / counts.total())
+        for (name, at), count in counts.most_common()
+    )

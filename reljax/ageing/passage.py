@@ -1,0 +1,135 @@
+"""Failures at every age from one pass over the samples."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from reljax.engine.fusion import Chunk
+from reljax.engine.loop import Loop, default_chunk
+from reljax.engine.sequences import REPLICATES, Sampler
+from reljax.engine.vectorise import vectorised
+from reljax.model.standard import Model
+from reljax.reliability import intervals
+from reljax.reliability.counting import draw
+from reljax.results.probability import Estimate
+
+_KEPT_FAILURES = 2048
+_SURVIVED, _UNDEFINED = -1, -2
+
+
+class Ageing(Protocol):
+    """A pytree that gives the least margins over the sweeps at the k-th time, as (limit states, samples)."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def times(self) -> Any: ...
+
+    def margins(self, inputs: list[Array], k: Array) -> Array: ...
+
+    def combine(self, margins: Array) -> Array: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TrueAgeing:
+    """`model` takes the time as the last of its constants."""
+
+    model: Model
+    times: Any
+
+    def at(self, time: Array) -> Model:
+        return dataclasses.replace(self.model, constants=[*self.model.constants[:-1], time])
+
+    def margins(self, inputs: list[Array], k: Array) -> Array:
+        return jnp.asarray(self.at(self.times[k]).margins_of_inputs(inputs))
+
+    def combine(self, margins: Array) -> Array:
+        return self.model.combine(margins)
+
+
+def _passage_kernel(arguments: tuple[Ageing, Sampler], chunk: Chunk) -> tuple[Any, Array]:
+    ageing, sampler = arguments
+    points = draw(ageing.model, sampler, chunk)
+    inputs = chunk.staged(vectorised(lambda: ageing.model.inputs_of_points(points())))
+    margins_at = jax.jit(vectorised(lambda k: ageing.margins(inputs, k)))
+
+    def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        least, was_failing = state
+        margins = chunk.staged(margins_at, k)
+        least, failing = jnp.minimum(least, margins), ~(ageing.combine(margins) > 0)
+        # A limit state that has failed stays failed. The set-theory sum instead counts each entry into failure.
+        return (least, failing), (~(ageing.combine(least) > 0), failing & ~was_failing)
+
+    start = jnp.full(margins_at.eval_shape(np.int64(0)).shape, jnp.inf), jnp.zeros(chunk.size, bool)
+    (least, _), (failed, entered) = lax.scan(step, start, jnp.arange(len(ageing.times)))
+    undefined = jnp.isnan(least).any(axis=0)
+    first = jnp.where(undefined, _UNDEFINED, jnp.where(failed[-1], jnp.argmax(failed, axis=0), _SURVIVED))
+    return (failed, entered, undefined), first.astype(jnp.int32)
+
+
+class _Totals(NamedTuple):
+    samples: int
+    failed: np.ndarray  # (times, replicates)
+    entered: np.ndarray
+    undefined: int
+    first_undefined: int | None
+    examples: np.ndarray  # rows of (sample, the index of the time at which it failed)
+
+
+class Passage:
+    """First-passage counts that can be extended."""
+
+    def __init__(self, ageing: Ageing, sampler: Sampler, width: int) -> None:
+        self._arguments = jax.device_put((ageing, sampler))
+        self._loop = Loop(_passage_kernel, default_chunk(width + len(ageing.times) // 4))
+        nothing = np.zeros((len(ageing.times), REPLICATES), np.int64)
+        self.totals = _Totals(0, nothing, nothing, 0, None, np.zeros((0, 2), int))
+
+    @property
+    def samples(self) -> int:
+        return self.totals.samples
+
+    def extend(self, total: int, keep_going: Callable[[], bool] = lambda: True) -> None:
+        for piece in self._loop.pieces(self._arguments, self.samples, total):
+            old, (failed, entered, undefined) = self.totals, piece.counts
+            first_undefined, examples = old.first_undefined, old.examples
+            if first_undefined is None and undefined.any():
+                first_undefined = piece.start + int(np.argmax(piece.kept() == _UNDEFINED))
+            if len(examples) < _KEPT_FAILURES:
+                first = piece.kept()
+                new = np.flatnonzero(first >= 0)[: _KEPT_FAILURES - len(examples)]
+                examples = np.vstack([examples, np.column_stack([piece.start + new, first[new]])])
+            self.totals = _Totals(
+                piece.stop,
+                old.failed + failed,
+                old.entered + entered,
+                old.undefined + int(undefined.sum()),
+                first_undefined,
+                examples,
+            )
+            if not keep_going():
+                break
+
+    def estimate(self, k: int = -1) -> Estimate:
+        """Of failure by the k-th time."""
+        return intervals.binomial(int(self.totals.failed[k].sum()), self.samples)
+
+    def curve(self, by_sets: bool) -> np.ndarray:
+        """Rows of (F, lower, upper) by time. The set-theory sum (Son 2015, eqs. 9, 10 and 29) adds repeated entries."""
+        estimates = [self.estimate(k) for k in range(len(self.totals.failed))]
+        table = np.array([(estimate.pf, *(estimate.interval or ())) for estimate in estimates])
+        if by_sets:
+            repeats = (
+                (np.cumsum(self.totals.entered, axis=0) - self.totals.failed) * REPLICATES / self.samples
+            )
+            error = 2.04 * repeats.std(axis=1, ddof=1) / np.sqrt(REPLICATES)
+            table += repeats.mean(axis=1)[:, None] + np.outer(error, [0, -1, 1])
+        return table.clip(0, 1)

@@ -1,0 +1,107 @@
+"""Design for a service life on a meta-model that is rebuilt as the design moves (Son 2015, Fig. 1)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from reljax.ageing import metamodel
+from reljax.ageing.curve_runs import CurveRuns
+from reljax.design.on_surrogate import design_values_used, physical_inputs
+from reljax.design.task import box_of, named_design
+from reljax.errors import InputError
+from reljax.model.goal import Goal
+from reljax.model.problem import Problem
+from reljax.reliability.failures import margins_at
+from reljax.results.design import DesignResult
+from reljax.results.record import Record
+
+_FIRST_REACH = 0.15  # of each design value's range, either way
+_MOST_VISITS = 15
+_MOST_ERROR = 0.05  # of the margin's scatter, which is about the same in β
+
+
+def _least_margins(curves: metamodel.Curves, *inputs: Array) -> dict[str, Array]:
+    x = jnp.concatenate([jnp.ravel(value) for value in inputs])[None]
+    by_time = jax.lax.map(lambda k: curves.least(curves.whole(x, k))[:, 0], jnp.arange(len(curves.mean)))
+    return dict(zip(curves.names, by_time.min(axis=0), strict=True))
+
+
+def optimize_on_metamodel(
+    problem: Problem, goal: Goal, record: Record, solve: Callable[[Problem, str], DesignResult]
+) -> DesignResult:
+    """Each model spans a box around the design. First-order steps move the box, and the last one is solved in full."""
+    box, truth, times = box_of(problem), CurveRuns(problem, 10**7), problem._time_grid().points
+    if not np.isfinite(box.upper - box.lower).all():
+        raise InputError("design: a meta-model needs a lower and an upper bound on every design value.")
+    direct, recipe, size = (
+        design_values_used(problem, goal),
+        metamodel.read_recipe("kriging", "variance", 160),
+        len(box.slots),
+    )
+    unit = metamodel.planned_runs(recipe, size + truth.dimension, np.random.default_rng(record.seed))
+    lower, upper = box.position(box.lower), box.position(box.upper)
+    x, reach, last_move = (
+        box.position(np.clip(np.asarray(problem._theta())[box.slots], box.lower, box.upper)),
+        _FIRST_REACH,
+        np.zeros(size),
+    )
+
+    def values(position: np.ndarray) -> dict[str, Any]:
+        return named_design(problem, np.clip(box.values(position), box.lower, box.upper))
+
+    for _ in range(_MOST_VISITS):
+        low, high = np.maximum(x - reach, lower), np.minimum(x + reach, upper)
+        inputs, tables = [], []
+        for row, u in zip(unit[:, :size], metamodel.standard_points(recipe, unit[:, size:]), strict=True):
+            truth.move_to(problem.with_values(values(low + row * (high - low))))
+            inputs.append(physical_inputs(truth, direct, u[None])[0])
+            tables.append([truth.curves(u[None], time)[0] for time in times])
+        curves, errors, _ = metamodel.fit_curves(
+            recipe, np.array(inputs), list(np.swapaxes(tables, 0, 1)), truth.names, truth.sizes
+        )
+        ends = [values(position) for position in (low, high, x)]
+        bounds = {
+            name: entry._make(np.array(end[name]) for end in ends) for name, entry in problem._design.items()
+        }
+        local = problem._copy(_design=bounds, _prepared=None)._with_fitted(
+            _least_margins, (*problem.variables, *direct), curves
+        )
+        result = solve(local, "sora")
+        move = box.position(np.concatenate([np.ravel(value) for value in result.design.values()])) - x
+        spread = _scatter(local.with_values(result.design))
+        x, accurate = x + move, np.all(errors.max(axis=0) <= _MOST_ERROR * spread)
+        inside = np.abs(move).max() < 0.95 * reach
+        if inside and (accurate or reach < _FIRST_REACH / 5):
+            if not accurate:
+                record.flag(
+                    "poor_fit",
+                    "The meta-model misses held-out runs by over 5% of a margin's scatter. Use the true model.",
+                )
+            result = solve(local.with_values(result.design), "auto")
+            break
+        reach, last_move = reach * (0.5 if inside or move @ last_move < 0 else 1.0), move
+    else:
+        record.flag(
+            "not_converged",
+            "The design was still moving when the meta-model had been rebuilt as often as allowed.",
+        )
+    record.warn("The check is by sampling the last meta-model, whose own error was tested on held-out runs.")
+    status = result.status if record.status == "ok" else record.status
+    return dataclasses.replace(
+        result,
+        method=record.method,
+        status=status,
+        warnings=(*result.warnings, *record.warnings),
+        seconds=record.seconds,
+        calls=truth.calls,
+    )
+
+
+def _scatter(problem: Problem) -> np.ndarray:
+    model = problem._model()
+    return margins_at(model, np.random.default_rng(0).normal(size=(1024, model.dimension))).std(axis=1)

@@ -1,0 +1,123 @@
+"""[time] and [sweep]: grids at every point of which a limit state must hold."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from reljax.errors import InputError, located
+from reljax.model.formulas import keyed
+from reljax.model.numbers import number, scalar
+
+MOST_POINTS = 100_000
+MOST_POINTS_TOGETHER = 10**7
+AT = "\0"  # parts a limit state's name from a grid's, in the outputs that say where the margin is least
+
+Margins = dict[str, Array]
+
+
+class Grid(NamedTuple):
+    """Each band is its points in rising order."""
+
+    name: str
+    is_time: bool
+    bands: tuple[tuple[float, ...], ...]
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.concatenate(self.bands)
+
+    def refined(self, factor: int) -> "Grid":
+        bands = (
+            np.interp(np.arange((len(band) - 1) * factor + 1) / factor, np.arange(len(band)), band)
+            for band in self.bands
+        )
+        return self._replace(bands=tuple(tuple(band.tolist()) for band in bands))
+
+    def until(self, end: float) -> "Grid":
+        points = self.bands[0]
+        if not points[0] <= end <= points[-1]:
+            raise InputError(
+                f"until = {end:g} is outside the time grid, which runs from {points[0]:g} to {points[-1]:g}."
+            )
+        return self._replace(bands=((*(t for t in points if t < end - 1e-9 * abs(end)), end),))
+
+
+def read_bands(stated: Any) -> tuple[tuple[float, ...], ...]:
+    """A table of start, stop and step; a list of such tables; or a list of points."""
+    several = isinstance(stated, list | tuple) and bool(stated) and isinstance(stated[0], Mapping)
+    bands = tuple(tuple(_read_band(band).tolist()) for band in (stated if several else [stated]))
+    if sum(map(len, bands)) > MOST_POINTS:
+        raise InputError(f"the grid has more than the limit of {MOST_POINTS:,} points. Take a longer step.")
+    return bands
+
+
+def _read_band(stated: Any) -> np.ndarray:
+    if not isinstance(stated, Mapping):
+        points = np.ravel(number(stated))
+        if np.any(np.diff(points) <= 0):
+            raise InputError("the points of a grid must rise. Sort them, and remove repeats.")
+        return points
+    values = {}
+    for key, value in keyed(stated, required=("start", "stop", "step")).items():
+        with located(key):
+            values[key] = scalar(value)
+    start, stop, step = values["start"], values["stop"], values["step"]
+    if step <= 0:
+        raise InputError(f"step must be above zero, not {step:g}.")
+    if stop < start:
+        raise InputError(
+            f"the grid is reversed, and so empty: stop = {stop:g} is below start = {start:g}. Swap them."
+        )
+    if (stop - start) / step > MOST_POINTS:
+        raise InputError(f"the grid has more than the limit of {MOST_POINTS:,} points. Take a longer step.")
+    # `stop` is always a point, even where the step does not divide the range.
+    inner = start + step * np.arange(math.ceil((stop - start) / step - 1e-9))
+    return np.array([*(float(f"{point:.14g}") for point in inner), stop])
+
+
+def over_grids(
+    margins_at: Callable[[dict[str, Array]], Margins], grids: list[Grid], keep: str, dtype: Any
+) -> Margins:
+    """Each margin's "least" value over the grids, "where" that is, or its whole "curve".
+
+    A loop keeps memory and compile time the same however fine the grids are.
+    """
+    if math.prod(len(grid.points) for grid in grids) > MOST_POINTS_TOGETHER:
+        names = " and ".join(grid.name for grid in grids)
+        raise InputError(
+            f"{names} together have more than the limit of {MOST_POINTS_TOGETHER:,} points. Take longer steps."
+        )
+    mesh = np.meshgrid(*(grid.points for grid in grids), indexing="ij")
+    points = {grid.name: jnp.asarray(axis.ravel(), dtype) for grid, axis in zip(grids, mesh, strict=True)}
+    names: list[str] = []
+
+    @jax.jit  # traced once, though used twice
+    def values_at(point: dict[str, Array]) -> list[Array]:
+        margins = margins_at(point)
+        names[:] = margins
+        return [margin.astype(dtype) for margin in margins.values()]
+
+    if keep == "curve":
+        curves = jax.vmap(values_at)(points)
+        return dict(zip(names, curves, strict=True))
+    first = jax.tree.map(lambda axis: axis[0], points)
+    start = [(jnp.full((), jnp.inf, dtype), first) for _ in values_at.eval_shape(first)]
+
+    def step(least: list[Any], point: dict[str, Array]) -> tuple[list[Any], None]:
+        return [
+            (
+                jnp.minimum(old, new),
+                jax.tree.map(lambda a, b, lower=new < old: jnp.where(lower, a, b), point, at),
+            )
+            for (old, at), new in zip(least, values_at(point), strict=True)
+        ], None
+
+    found = dict(zip(names, lax.scan(step, start, points, unroll=3)[0], strict=True))
+    margins = {name: least for name, (least, _) in found.items()}
+    places = {f"{name}{AT}{grid}": value for name, (_, at) in found.items() for grid, value in at.items()}
+    return margins | places if keep == "where" else margins

@@ -1,0 +1,95 @@
+"""Reliability against age."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from reljax import options
+from reljax.results.blocks import Block, Table, figure
+from reljax.results.result import Result
+
+_MOST_ROWS = 25
+
+
+@dataclass(frozen=True, kw_only=True)
+class Onset:
+    """The `share` of failures that begin in this limit state, at this point of the sweeps."""
+
+    limit_state: str
+    at: Mapping[str, float]
+    share: float
+
+
+def age_at(times: tuple[float, ...], reliability: tuple[float, ...], failed: float) -> float | None:
+    for k, value in enumerate(reliability):
+        if 1 - value >= failed:
+            return (
+                times[0]
+                if k == 0
+                else float(np.interp(failed, [1 - reliability[k - 1], 1 - value], times[k - 1 : k + 1]))
+            )
+    return None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LifetimeResult(Result):
+    """`hazard` is the mean failure rate over the step that ends at each time, so its first value is NaN.
+
+    A life such as `b10` is None where it lies beyond the horizon.
+    """
+
+    times: tuple[float, ...]
+    reliability: tuple[float, ...]
+    intervals: tuple[tuple[float, float], ...]
+    initial_quality: float
+    hazard: tuple[float, ...]
+    b10: float | None
+    lives: Mapping[str, float | None]
+    onset: tuple[Onset, ...]
+    samples: int
+    calls: int
+    undefined: int = 0
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
+
+    def life(self, failed: float) -> float | None:
+        """The age by which this share has failed, linear between grid times."""
+        return age_at(self.times, self.reliability, options.fraction("the share failed", failed))
+
+    def _blocks(self) -> list[Block]:
+        summary = [("Initial quality", f"{self.initial_quality:.6f}")]
+        summary += [
+            (f"B{100 * float(p):g} life", "beyond the horizon" if age is None else figure(age, ".4g"))
+            for p, age in self.lives.items()
+        ]
+        summary += [("Samples", f"{self.samples:,}"), ("Model calls", f"{self.calls:,}")]
+        summary += [
+            (name.replace("_", " ").capitalize(), figure(value, ".2g"))
+            for name, value in self.diagnostics.items()
+        ]
+        shown = sorted(
+            {*range(0, len(self.times), math.ceil(len(self.times) / _MOST_ROWS)), len(self.times) - 1}
+        )
+        rows = [
+            (
+                figure(self.times[k], "g"),
+                f"{self.reliability[k]:.6f}",
+                "{:.6f} to {:.6f}".format(*self.intervals[k]),
+                figure(self.hazard[k], ".3g"),
+            )
+            for k in shown
+        ]
+        onset = [
+            (
+                o.limit_state,
+                ", ".join(f"{name} = {value:g}" for name, value in o.at.items()),
+                f"{o.share:.1%}",
+            )
+            for o in self.onset[:8]
+        ]
+        return [
+            Table(summary),
+            Table(rows, ("Time", "Reliability", "95% interval", "Hazard")),
+            Table(onset, ("Failures begin in", "At", "Share")),
+        ]
