@@ -33,7 +33,9 @@ def positive(name: str, value: Any) -> float:
 
 def fraction(name: str, value: Any) -> float:
     if not 0 < _real(value) < 1:
-        raise InputError(f"{name} must lie between 0 and 1, as in 0.05 for 5%, not {shorten(value)}.")
+        raise InputError(
+            f"{name} must lie between 0 and 1, as a fraction and not a percentage, not {shorten(value)}."
+        )
     return float(value)
 
 

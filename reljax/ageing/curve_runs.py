@@ -33,9 +33,13 @@ class CurveRuns(TrueModel):
         self.problem, self.dimension = problem, problem._layout.dimension
         self.model = problem._inputs_model() if self._external else problem._model_at_one_time("curve")
 
+    def grids_at(self, time: float) -> dict[str, Any]:
+        return {grid.name: time if grid.is_time else grid.points for grid in self.problem._stated.grids}
+
     def curves(self, u: np.ndarray, time: float) -> np.ndarray:
         """(points, the limit states' curves joined)."""
         self.calls += len(u)
+        results: list[Mapping[str, Any]]
         if self._runner is None:
             names = self.model.limit_states.names
             results = [
@@ -43,9 +47,9 @@ class CurveRuns(TrueModel):
                 for row in u
             ]
         else:
-            grids = {grid.name: time if grid.is_time else grid.points for grid in self.problem._stated.grids}
             results = [
-                self._curves_of(entry) for entry in self._runner.run([self._job(row, grids) for row in u])
+                self._curves_of(entry)
+                for entry in self._runner.run([self._job(row, self.grids_at(time)) for row in u])
             ]
         self.names, self.sizes = (
             self.names or tuple(results[0]),
@@ -60,7 +64,8 @@ class CurveRuns(TrueModel):
                 )
             if not all(np.isfinite(curve).all() for curve in result.values()):
                 raise InputError(
-                    f"a margin is not finite at time {time:g} and {self.model.layout.by_name(self.inputs(row))}. A meta-model needs every run."
+                    f"a margin is not finite at time {time:g} and {self.model.layout.by_name(self.inputs(row))}. "
+                    "A meta-model needs every run."
                 )
         return np.array(
             [np.concatenate([np.ravel(result[name]) for name in self.names]) for result in results]

@@ -160,7 +160,7 @@ def _with_model_error(
     if np.any((change > 0.01) | (change > 0.3 * table[:, 0] + 5 / _SHIFTED_SAMPLES)):
         record.flag(
             "poor_fit",
-            f"The meta-model's error on held-out runs could move R by {change.max():.2g}. Use kriging, more runs or a higher rank.",
+            f"The meta-model's error on held-out runs could move R by {change.max():.2g}. Use kriging, or more runs.",
         )
     return (table + np.column_stack([0 * change, shifted[0] - shifted[1], shifted[2] - shifted[1]])).clip(
         0, 1

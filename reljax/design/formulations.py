@@ -25,6 +25,12 @@ from reljax.reliability.first_order.searches import hlrf, worst_on_sphere
 TRACKED = 4  # points followed for each target; each is a constraint, so two equal worst points make no kink
 
 
+def smooth_step(t: Any) -> Any:
+    """From 0 to 1 between -1 and 1. A kernel with tails would swamp a steep side of the distribution."""
+    t = t.clip(-1, 1)
+    return 0.5 + t * (15 / 16 - t * t * (5 / 8 - 3 / 16 * t * t))
+
+
 def at_means(model: Model) -> Array:
     return jnp.asarray(model.margins_of_inputs(model.layout.by_group(model.moments()[0][:, None])))[:, 0]
 
@@ -178,9 +184,9 @@ class Sampled(Formulation):
     def measures(self, model: Model, betas: Array, state: Any) -> Array:
         def quantile(g: Array, weight: Array, width: Array, beta: Array) -> Array:
             def excess(q: Array) -> Array:
-                return jnp.log(weight @ jax.nn.sigmoid((q - g) / width) + 1e-300) - jnp.log(tails_of(beta)[1])
+                return jnp.log(weight @ smooth_step((q - g) / width) + 1e-300) - jnp.log(tails_of(beta)[1])
 
-            return find_root(excess, g.min() - 40 * width, g.max() + 40 * width)
+            return find_root(excess, g.min() - 2 * width, g.max() + 2 * width)
 
         return jax.vmap(quantile)(
             sampled_margins(model, self.task.rows, self.u), self.weight, self.width, betas

@@ -14,6 +14,7 @@ from reljax.ageing.curve_runs import CurveRuns
 from reljax.design.on_surrogate import design_values_used, physical_inputs
 from reljax.design.task import box_of, named_design
 from reljax.errors import InputError
+from reljax.model.design_variables import DesignVariable
 from reljax.model.goal import Goal
 from reljax.model.problem import Problem
 from reljax.reliability.failures import margins_at
@@ -57,17 +58,21 @@ def optimize_on_metamodel(
     for _ in range(_MOST_VISITS):
         low, high = np.maximum(x - reach, lower), np.minimum(x + reach, upper)
         inputs, tables = [], []
-        for row, u in zip(unit[:, :size], metamodel.standard_points(recipe, unit[:, size:]), strict=True):
-            truth.move_to(problem.with_values(values(low + row * (high - low))))
+        points = metamodel.standard_points(recipe, unit[:, size:])
+        plan = [
+            (problem.with_values(values(low + row * (high - low))), u)
+            for row, u in zip(unit[:, :size], points, strict=True)
+        ]
+        truth.run_ahead([(moved, u, truth.grids_at(time)) for moved, u in plan for time in times])
+        for moved, u in plan:
+            truth.move_to(moved)
             inputs.append(physical_inputs(truth, direct, u[None])[0])
             tables.append([truth.curves(u[None], time)[0] for time in times])
         curves, errors, _ = metamodel.fit_curves(
             recipe, np.array(inputs), list(np.swapaxes(tables, 0, 1)), truth.names, truth.sizes
         )
         ends = [values(position) for position in (low, high, x)]
-        bounds = {
-            name: entry._make(np.array(end[name]) for end in ends) for name, entry in problem._design.items()
-        }
+        bounds = {name: DesignVariable(*(np.array(end[name]) for end in ends)) for name in problem._design}
         local = problem._copy(_design=bounds, _prepared=None)._with_fitted(
             _least_margins, (*problem.variables, *direct), curves
         )

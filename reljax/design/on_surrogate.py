@@ -40,11 +40,18 @@ def optimize_black_box(
     count = 4 * features(np.zeros((1, truth.dimension))).shape[1] + 4
     if most_calls < count:
         raise InputError(f"max_calls must be at least {count} to fit a surrogate, not {most_calls}.")
-    for row in space_filling(count, size + truth.dimension, rng):
-        truth.move_to(
-            problem.with_values(named_design(problem, np.clip(box.values(row[:size]), box.lower, box.upper)))
+    plan: list[Any] = [
+        (
+            problem.with_values(named_design(problem, np.clip(box.values(row[:size]), box.lower, box.upper))),
+            1.5 * special.ndtri(row[size:]),
+            {},
         )
-        surrogate.run(1.5 * special.ndtri(row[None, size:]))
+        for row in space_filling(count, size + truth.dimension, rng)
+    ]
+    truth.run_ahead(plan)
+    for moved, u, _ in plan:
+        truth.move_to(moved)
+        surrogate.run(u[None])
     populations: dict[str, Adaptive] = {}
     current, settled = problem, 0
     while True:
@@ -84,7 +91,9 @@ def optimize_black_box(
                     f"The budget of {most_calls} calls ran out before the surrogate settled. Allow more.",
                 )
             break
-    study.failed_runs(truth, record, "The surrogate knows nothing of their neighbourhoods.")
+    study.failed_runs(
+        truth, record, "The design ignores their neighbourhoods; its check counts them as failure."
+    )
     record.warn(
         "The check is by sampling the surrogate. Its intervals include the surrogate's own uncertainty."
     )
@@ -92,7 +101,9 @@ def optimize_black_box(
     def widened(name: str, check: Any) -> Any:
         if name not in looks or not looks[name][1].probability() or not check.pf:
             return check
-        return dataclasses.replace(check, **vars(study.learnt_estimate(looks[name][1], check)))
+        return dataclasses.replace(
+            check, **vars(study.learnt_estimate(looks[name][1], None if truth.failures else check))
+        )
 
     return dataclasses.replace(
         result,

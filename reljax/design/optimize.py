@@ -74,6 +74,10 @@ def optimize(
             method
         )
 
+    if problem._external and method in ("fosm", "worst-case"):
+        raise InputError(
+            f"{method} needs the slopes of the margin itself, which a black box lacks. Use auto."
+        )
     if method == "metamodel":
         return optimize_on_metamodel(problem, stated, record, solve)
     if problem._external and method not in ("kdrm", "surface"):

@@ -7,14 +7,15 @@ import numpy as np
 from scipy import special
 
 from reljax.design.first_order import FirstOrderDesign
-from reljax.design.formulations import Sampled, sampled_margins
+from reljax.design.formulations import Sampled, sampled_margins, smooth_step
 from reljax.design.task import Task
 from reljax.engine.solver import Solution, Solver
 from reljax.reliability.rare import mixture as mixtures
 
 _SAMPLES = 1 << 13
 _MOST_CYCLES = 15
-_SMOOTHED_SHARE = 1.25  # the smoothing spans the quantiles at pf/1.25 and 1.25 pf
+_FEWEST_SMOOTHED = 300
+_SMOOTHED_SHARE = 1.25  # the smoothing starts from the gap between the quantiles at pf/1.25 and 1.25 pf
 
 
 class SamplingDesign:
@@ -37,21 +38,16 @@ class SamplingDesign:
             component = np.searchsorted(np.cumsum(mixture.weight)[:-1], self._choice)
             points.append(mixture.mean[component] + mixture.std[component] * self._z)
             weights.append(np.exp(mixture.log_weights(points[-1])) / _SAMPLES)
-        u, widths = np.swapaxes(points, 1, 2), []
-        for g, weight, beta in zip(
-            np.asarray(sampled_margins(_model_at(self._task, x), self._task.rows, u)),
-            weights,
-            betas,
-            strict=True,
-        ):
-            order = np.argsort(g)
-            tail = special.ndtr(-abs(beta))
-            levels = special.ndtr(-beta) + tail * np.array([1 / _SMOOTHED_SHARE - 1, _SMOOTHED_SHARE - 1])
-            low, high = np.interp(levels, np.cumsum(weight[order]), g[order])
-            widths.append(max((high - low) / 2, 1e-6 * np.nanstd(g), 1e-300))
-        return Sampled(
-            self._task, betas, self._scatter, *jax.device_put((u, np.array(weights), np.array(widths)))
-        )
+        u = np.swapaxes(points, 1, 2)
+        margins = np.asarray(sampled_margins(_model_at(self._task, x), self._task.rows, u))
+        # A NaN would spoil the gradient. Such samples are left to the check, which counts them as failures.
+        undefined = ~np.isfinite(margins)
+        u, kept = np.where(undefined[:, None], 0.0, u), np.where(undefined, 0.0, weights)
+        widths = [
+            _width(g[weight > 0], weight[weight > 0], beta)
+            for g, weight, beta in zip(margins, kept, betas, strict=True)
+        ]
+        return Sampled(self._task, betas, self._scatter, *jax.device_put((u, kept, np.array(widths))))
 
     def solve(self, betas: np.ndarray, starts: np.ndarray, warm: Solution | None = None) -> Solution:
         """Samples are kept while the design stays near, so that a small change of target gives a small change back."""
@@ -80,6 +76,20 @@ class SamplingDesign:
             limit, last_move = limit * (0.5 if move @ last_move < 0 else 1.3), move
         solution.status = "not_converged" if solution.status == "ok" else solution.status
         return solution
+
+
+def _width(g: np.ndarray, weight: np.ndarray, beta: float) -> float:
+    """The widest smoothing that changes the probability by under 1%, since its bias also moves the optimum."""
+    order, pf = np.argsort(g), special.ndtr(-beta)
+    levels = pf + special.ndtr(-abs(beta)) * np.array([1 / _SMOOTHED_SHARE - 1, 0, _SMOOTHED_SHARE - 1])
+    low, quantile, high = np.interp(levels, np.cumsum(weight[order]), g[order])
+    width = max(high - low, 1e-6 * g.std(), 1e-300)
+    while np.sum(np.abs(g - quantile) < width) > _FEWEST_SMOOTHED:
+        wide, narrow = (weight @ smooth_step((quantile - g) / w) for w in (width, width / 2))
+        if abs(wide / narrow - 1) < 0.007 or width < 1e-6 * g.std():
+            break
+        width /= 2
+    return float(width)
 
 
 @jax.jit

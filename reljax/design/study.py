@@ -89,6 +89,7 @@ class Study:
             _with_named_placeholders(problem) if problem._external else problem, goal
         )
         self._model_calls = 0
+        self._certain = [] if problem._external else self._task.margins.certain_margins()
         box, self._seed = self._task.box, record.seed or 0
         self._bounds = box.position(box.lower), box.position(box.upper)
         self._solvers = [Solver(*self._bounds, lanes, optimizer)]
@@ -197,11 +198,18 @@ class Study:
                 self._problem.with_values(self._design(solution.point.x)), rows, check
             )
         else:
-            estimates = (
-                verification.verify(self._model_at(solution), rows, targets, check, self._checks)
-                if rows
-                else {}
-            )
+            model = self._model_at(solution)
+            if self._certain and solution.status == "ok":  # the solver has met these, perhaps exactly at zero
+                room = (
+                    np.isin(names, [name for name in self._certain if name in targets])
+                    * 1e-5
+                    * max(solution.scales.max(initial=0.0), solution.objective_scale)
+                )
+                model = dataclasses.replace(
+                    model, offsets=room if model.offsets is None else model.offsets + room
+                )
+            random = {name: beta for name, beta in targets.items() if name not in self._certain}
+            estimates = verification.verify(model, rows, random, check, self._checks) if rows else {}
         self._record.calls += check.calls
         return Outcome(solution, betas, estimates, check)
 
@@ -225,7 +233,11 @@ class Study:
         if self._targets.minimises_pf:
             wanted[-1], true[-1] = min(outcome.betas[-1], _HIGHEST_BETA), min(true[-1], _HIGHEST_BETA)
         gap = np.clip(wanted - true, -1.0, 1.0)
-        return np.where(self._active(outcome.solution) | (gap > 0), gap, 0.0)
+        return np.where(
+            (self._active(outcome.solution) | (gap > 0)) & ~np.isin(self._targets.names, self._certain),
+            gap,
+            0.0,
+        )
 
     def _corrected(self, method: Method, outcome: Outcome) -> Outcome:
         """Moves each target given to the formulation until the sampled β is the one asked for.
@@ -391,6 +403,10 @@ class Study:
                 record.warn(message)
         for message in outcome.check.warnings:
             record.flag(outcome.check.status, message)
+        if any(v.target is not None and v.target < 0 for v in verified.values()):
+            record.warn(
+                "A target allows failure more often than not. A reliability is 1 - pf, such as 0.999."
+            )
         free = [name for name, v in verified.items() if v.target is None and name != WHOLE_SYSTEM]
         if free and WHOLE_SYSTEM not in self._targets.names:
             record.warn(f"No target was given for {', '.join(free)}, so the design ignores it.")

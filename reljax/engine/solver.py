@@ -20,7 +20,7 @@ OPTIMALITY, FEASIBILITY = 1e-5, 1e-7
 _ACCEPTABLE = 30  # times the tolerances, once no step makes progress
 _MOST_ROUNDS = 40
 _MOST_PENALTY = 1e7
-_PROBE = 0.02
+_PROBE = 1e-5
 _LBFGS = optax.chain(optax.scale_by_lbfgs(memory_size=8), optax.scale(-1.0))
 
 
@@ -194,8 +194,11 @@ class Solver:
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray, lanes: int, optimizer: Any) -> None:
         self.lower, self.upper, self.lanes, self._optimizer = lower, upper, lanes, optimizer
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(lower)))
-        self._probes = np.eye(len(lower)) if len(lower) <= 6 else 0.4 * signs
+        self._probes = (
+            np.eye(len(lower))
+            if len(lower) <= 8
+            else np.random.default_rng(0).normal(size=(6, len(lower))) / 6**0.5
+        )
         self.calls = 0
 
     def _run(self, program: Program, x: np.ndarray, state: Any, **settings: Any) -> Point:
@@ -243,15 +246,21 @@ class Solver:
         return point.x[np.argmin(np.nan_to_num(point.merit, nan=np.inf))]
 
     def _scales(self, program: Program, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """Each output's change over a short step, per unit step. Unlike a gradient it stays above zero at an optimum."""
-        steps = _PROBE * np.concatenate([self._probes, -self._probes])
-        near = jax.device_get(
-            _outputs_near(program, np.clip(point.x[:, None] + steps, self.lower, self.upper), point.state)
+        """Each output's slope, with a little of its curvature so that it stays above zero at an optimum."""
+        ahead = point.x[:, None] + 2 * _PROBE * self._probes
+        steps = _PROBE * np.where((ahead > self.upper) | (ahead < self.lower), -self._probes, self._probes)
+        probes = np.clip(
+            point.x[:, None] + np.concatenate([steps, 2 * steps], axis=1), self.lower, self.upper
         )
-        scales = []
-        for there, here in zip(near, (point.objectives, point.constraints), strict=True):
-            change = np.nan_to_num(there - here[:, None], posinf=0.0, neginf=0.0)
-            scales.append(np.sqrt(np.sum(change**2, axis=1) / 2) / _PROBE)
+        near, scales = jax.device_get(_outputs_near(program, probes, point.state)), []
+        for there, here, reach in zip(
+            near, (point.objectives, point.constraints), (0.02, 0.001), strict=True
+        ):
+            one, two = np.split(np.nan_to_num(there - here[:, None], posinf=0.0, neginf=0.0), 2, axis=1)
+            scales.append(
+                np.linalg.norm(one, axis=1) / _PROBE
+                + reach * np.linalg.norm(two - 2 * one, axis=1) / _PROBE**2
+            )
         floor = 1e-8 * np.abs(point.objectives).max(axis=1)
         usable = [
             np.maximum(scales[0].max(axis=1), floor),
@@ -272,9 +281,24 @@ class Solver:
         penalty, damping = np.full(self.lanes, 30.0), np.ones(self.lanes)
         dead = ~np.isfinite(point.merit + point.gradient.sum(axis=1))
         done, before, trail = dead.copy(), np.full(self.lanes, np.inf), [(point, np.full(self.lanes, np.nan))]
-        outcome = np.ones(self.lanes, int)
+        outcome, safe, safe_distance = np.ones(self.lanes, int), point, np.full(self.lanes, np.inf)
         for number in range(_MOST_ROUNDS):
             scale, scales = self._scales(program, point)
+            # Too weak a penalty can carry a start from where it was feasible to where no slope leads back.
+            distance = np.max(-point.constraints / scales, axis=1, initial=0.0)
+            lost = (distance > 1) & (safe_distance < 0.01) & (penalty < _MOST_PENALTY) & ~done
+            if lost.any():
+                point = jax.tree.map(
+                    lambda old, new, lost=lost: np.where(lost.reshape(-1, *[1] * (new.ndim - 1)), old, new),
+                    safe,
+                    point,
+                )
+                multipliers, penalty = (
+                    np.where(lost[:, None], 0.0, multipliers),
+                    np.where(lost, 10 * penalty, penalty),
+                )
+                scale, scales = self._scales(program, point)
+            safe, safe_distance = point, np.where(lost, safe_distance, distance)
             tolerance = max(10.0 ** -(number + 2 + 2 * bool(warm)), OPTIMALITY / 2)
             scaled = multipliers * scales / scale[:, None]
             steps = 1500 if self._optimizer else 150 + 5 * len(self.lower)

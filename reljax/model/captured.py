@@ -5,33 +5,39 @@ code would go on giving the old answer. Comparing snapshots tells when to trace 
 """
 
 import functools
+import hashlib
 import random
 import sys
 import types
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "optax", "reljax", *sys.stdlib_module_names}
 _MOST_ENTRIES = 20_000
 _DEEPEST = 12
-_UNWATCHED = ("<unwatched>",)
+UNWATCHED = ("<unwatched>",)
 
 Snapshot = dict[tuple[Any, ...], Any]
 
 
-class _Same:
+class Same:
     """Equal only for the very same object, which it keeps alive."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
+        return isinstance(other, Same) and other.value is self.value
 
 
-class _Flat(tuple[Any, ...]):
+class Length(NamedTuple):
+    items: int
+    is_list: bool
+
+
+class Flat(tuple[Any, ...]):
     """A long list of plain values, compared whole."""
 
 
@@ -44,10 +50,10 @@ def snapshot(functions: Iterable[Callable[..., Any]]) -> Snapshot:
     ]
     for path, value, attributes in queue:
         found[path] = _fingerprint(value)
-        if len(path) > _DEEPEST or isinstance(found[path], _Flat):
+        if len(path) > _DEEPEST or isinstance(found[path], Flat):
             continue
         if len(queue) > _MOST_ENTRIES:  # too much to watch, so assume that it changed
-            return {_UNWATCHED: None}
+            return {UNWATCHED: None}
         if isinstance(value, types.FunctionType):
             if id(value) in seen:
                 continue
@@ -67,13 +73,13 @@ def _fingerprint(value: Any) -> Any:
         and len(value) > 100
         and all(isinstance(item, int | float | str) for item in value)
     ):
-        return _Flat(value)
+        return Flat(value)
     if isinstance(value, list | tuple | dict):
-        return len(value)
+        return Length(len(value), isinstance(value, list))
     if isinstance(value, np.ndarray) or _package_of(value) == "pandas":
         array = np.asarray(value)
-        return array.shape, hash(array.tobytes())
-    return _Same(value.__func__ if isinstance(value, types.MethodType) else value)
+        return array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+    return Same(value.__func__ if isinstance(value, types.MethodType) else value)
 
 
 def _package_of(value: Any) -> str:
@@ -103,7 +109,11 @@ def _parts(value: Any, attributes: tuple[str, ...]) -> Iterator[tuple[Any, Any]]
         yield from enumerate((value.__func__, value.__self__))
     elif isinstance(value, staticmethod | classmethod):
         yield "function", value.__func__
-    elif _package_of(value) in ("jax", "jaxlib") and callable(value) and hasattr(value, "__wrapped__"):
+    elif (
+        _package_of(value) in ("jax", "jaxlib", "functools")
+        and callable(value)
+        and hasattr(value, "__wrapped__")
+    ):
         yield "function", value.__wrapped__
     elif isinstance(value, property):
         yield "get", value.fget
@@ -114,9 +124,9 @@ def _parts(value: Any, attributes: tuple[str, ...]) -> Iterator[tuple[Any, Any]]
     elif isinstance(value, types.FunctionType):
         yield from ((name, value.__globals__[name]) for name in attributes if name in value.__globals__)
         yield "<defaults>", (value.__defaults__, value.__kwdefaults__)
-        for position, cell in enumerate(value.__closure__ or ()):
+        for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
             try:
-                yield position, cell.cell_contents
+                yield name, cell.cell_contents
             except ValueError:  # not yet assigned
                 continue
     elif isinstance(value, types.ModuleType):
@@ -137,7 +147,7 @@ def generator_states(seen: Snapshot) -> str:
     own = [
         item.value
         for item in seen.values()
-        if isinstance(item, _Same) and isinstance(item.value, np.random.Generator)
+        if isinstance(item, Same) and isinstance(item.value, np.random.Generator)
     ]
     legacy: Any = np.random.get_state()
     return repr(
@@ -156,6 +166,6 @@ def stable_part(before: Snapshot, after: Snapshot) -> Snapshot:
 
 
 def still_holds(stable: Snapshot, now: Snapshot) -> bool:
-    return _UNWATCHED not in stable and all(
+    return UNWATCHED not in stable and all(
         path in now and now[path] == value for path, value in stable.items()
     )

@@ -88,9 +88,9 @@ def over_grids(
     A loop keeps memory and compile time the same however fine the grids are.
     """
     if math.prod(len(grid.points) for grid in grids) > MOST_POINTS_TOGETHER:
-        names = " and ".join(grid.name for grid in grids)
+        both = " and ".join(grid.name for grid in grids)
         raise InputError(
-            f"{names} together have more than the limit of {MOST_POINTS_TOGETHER:,} points. Take longer steps."
+            f"{both} together have more than the limit of {MOST_POINTS_TOGETHER:,} points. Take longer steps."
         )
     mesh = np.meshgrid(*(grid.points for grid in grids), indexing="ij")
     points = {grid.name: jnp.asarray(axis.ravel(), dtype) for grid, axis in zip(grids, mesh, strict=True)}

@@ -58,6 +58,15 @@ def check_indices(jaxpr: Any, constants: Sequence[Any]) -> None:
                     )
 
 
+def depends_on(jaxpr: Any, inputs: Sequence[Any]) -> list[bool]:
+    """For each output, whether any of these inputs reaches it."""
+    reached = set(inputs)
+    for equation in jaxpr.eqns:
+        if any(not isinstance(var, core.Literal) and var in reached for var in equation.invars):
+            reached.update(equation.outvars)
+    return [not isinstance(var, core.Literal) and var in reached for var in jaxpr.outvars]
+
+
 def _passes_least(equation: Any) -> bool:
     if equation.primitive.name not in ("reshape", "convert_element_type"):
         return bool(equation.primitive.name == "min")

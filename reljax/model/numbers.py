@@ -36,7 +36,10 @@ def number(value: Any, finite: bool = True) -> Any:
     if array.dtype.kind not in "iuf" or array.size == 0:
         raise InputError(f"expected a number or a list of numbers, not {shorten(value)}.")
     if np.isnan(array).any() or (finite and np.isinf(array).any()):
-        raise InputError(f"expected a finite number, not {shorten(value)}.")
+        at = np.argwhere(np.isnan(array) | (finite & np.isinf(array)))[0]
+        raise InputError(
+            f"expected a finite number, not {array[tuple(at)]}{f' at index {at.tolist()}' * bool(array.ndim)}."
+        )
     return array.astype(np.float64)
 
 

@@ -18,6 +18,7 @@ from reljax.model import nataf
 from reljax.model.distributions.distribution import CUT_KEYS, moments_of
 from reljax.model.distributions.families import Normal
 from reljax.model.distributions.marginals import STATIC, Marginal
+from reljax.model.inspection import depends_on
 from reljax.model.layout import Layout
 from reljax.model.limit_states import Traced
 from reljax.model.rolling import LONGEST_PLAIN_PROGRAM, Place, Rolled
@@ -112,6 +113,16 @@ class Model:
     def work(self) -> float:
         """The cost of a sample, in draws. It is counted and not timed, so choices made on it repeat."""
         return self.dimension + self.limit_states.operations / 15
+
+    def certain_margins(self) -> list[str]:
+        """The limit states that no random variable reaches."""
+        traced = self.limit_states
+        variables = traced.jaxpr.invars[-len(traced.arguments) :][: len(self.layout.variables)]
+        return [
+            name
+            for name, random in zip(traced.names, depends_on(traced.jaxpr, variables), strict=True)
+            if not random
+        ]
 
     def moments(self) -> tuple[Array, Array]:
         """Each variable's mean and standard deviation, in the order of u."""

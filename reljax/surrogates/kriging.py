@@ -137,7 +137,9 @@ class Kriging:
     @in_float64
     def predict(self, x: ArrayLike, *, variance: bool = False) -> Any:
         """The mean at each row of `x`, or with `variance`, the mean and its variance."""
-        points = _as_rows(np.asarray(x, float), self._x.shape[1])
+        points = _as_rows(
+            x if isinstance(x, np.ndarray) and x.dtype == float else number(x), self._x.shape[1]
+        )
         result = _in_chunks(_mean_and_variance if variance else _mean, self._process, points, 1 + variance)
         result[0] *= self._y_scale
         result[0] += self._y_origin
@@ -155,9 +157,9 @@ class Kriging:
 
     def as_function(self, *names: str) -> Callable[..., Array]:
         """The mean as a JAX function of these names, one for each input: a limit state or a definition."""
-        if len(names) != self._x.shape[1]:
+        if not len(names) == len(set(names)) == self._x.shape[1]:
             raise InputError(
-                f"the model has {self._x.shape[1]} inputs, so give as many names, not {len(names)}."
+                f"the model has {self._x.shape[1]} inputs, so give as many different names, not {names}."
             )
         process, origin, scale = jax.device_get(self._process), self._y_origin, self._y_scale
 
@@ -182,8 +184,11 @@ class Kriging:
             "y": self._y.tolist(),
         }
         scratch = Path(f"{os.fspath(path)}.part")
-        scratch.write_text(json.dumps(document), "utf-8")
-        scratch.replace(path)
+        try:
+            scratch.write_text(json.dumps(document), "utf-8")
+            scratch.replace(path)
+        except OSError as error:
+            raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}.") from None
 
     @classmethod
     @in_float64

@@ -187,3 +187,31 @@ def test_the_command(cli):
     result = cli("optimize", "example:short_column", "--method", "pma", "--json")
     assert result.exit_code == 0 and result.data["design"] == pytest.approx({"b": 8.6685, "h": 25}, rel=1e-4)
     assert {"pf", "beta", "interval"} <= set(result.data["limit_states"]["g"])
+
+
+@pytest.mark.parametrize(("upper", "least", "best"), [(10, 0, 1.3 ** (1 / 3)), (1e4, 16, 2)])
+def test_powers_on_a_wide_box_from_zero(upper, least, best):
+    problem = rj.Problem(
+        {"S": rj.Normal(mean=1, std=0.1)},
+        {"g": "d**3 - S", "certain": "d**4 - least"},
+        constants={"least": least},
+        design={"d": {"lower": 0, "upper": upper, "start": 5}},
+    )
+    result = rj.optimize(problem, minimize="d", beta=3, starts=1)
+    assert (result.design["d"], result.status) == (pytest.approx(best, rel=1e-3), "ok")
+
+
+def test_least_pf_between_a_steep_tail_and_a_long_one():
+    problem = rj.Problem(
+        {"x": rj.Gumbel(mean="m", std=1)},
+        {"low": "x - 2", "high": "12 - x"},
+        design={"m": {"lower": 0, "upper": 15}},
+    )
+    scale = 6**0.5 / np.pi
+
+    def log_pf(m):
+        x = stats.gumbel_r(m - np.euler_gamma * scale, scale)
+        return np.log(x.cdf(2) + x.sf(12))
+
+    found = rj.optimize(problem, minimize="pf").design["m"]
+    assert log_pf(found) < optimize.minimize_scalar(log_pf, bounds=(3, 8)).fun + 0.02

@@ -217,6 +217,10 @@ def test_a_solver_runs_only_when_allowed(cli, solver_file, tmp_path):
         ("pass", "not in the output.*nothing"),
         ("print('S11 = NaN 4.0')", "stress is NaN"),
         ("print('S11 = ******** 4.0')", r"stress is \*"),
+        ("print('S11 = -1.#IND')", "stress is -1.#IND"),
+        ("print('S11 = not converged after 25 steps')", "no number follows"),
+        ("print('S11 =', 'elapsed 0.3', sep=chr(10))", "no number follows"),
+        ("print('S11 = 1,234.5')", "thousands"),
         ("print('S11 = 1,5')", "decimal comma"),
     ],
 )
@@ -251,3 +255,33 @@ def test_calculix_against_beam_theory():
     )
     # The solid elements are a little stiffer than a slender beam, and pf is sensitive to that.
     assert rj.analyze(problem).pf == pytest.approx(theory.pf, rel=0.12)
+
+
+def test_a_reused_run_takes_the_new_points_other_values():
+    variables = {"R": rj.Normal(mean=10, std=2), "S": rj.Normal(mean=5, std=1)}
+    problem = rj.Problem(variables, "R - stress", solver=rj.BlackBox(lambda S: S, outputs=["stress"]))
+    assert rj.form(problem).beta == pytest.approx(5**0.5, abs=1e-3)
+
+
+def test_the_fingerprint_follows_what_the_model_reads_and_not_its_counters():
+    class Beam:
+        def __init__(self, elements):
+            self.elements, self.calls, self.log = elements, 0, []
+
+        def margin(self, u):
+            self.calls += 1
+            self.log.append(u)
+            return sum(self.elements * settings["k"] - v for v in [u])
+
+    settings, beam = {"k": 1.5}, Beam(3)
+    before = rj.BlackBox(beam.margin)._fingerprint()
+    beam.margin(1.0)
+    assert rj.BlackBox(beam.margin)._fingerprint() == before != rj.BlackBox(Beam(6).margin)._fingerprint()
+    settings["k"] = 2.5
+    assert rj.BlackBox(beam.margin)._fingerprint() != before
+
+
+def test_margins_that_kriging_cannot_follow_or_that_change_names():
+    assert rj.active(counted(lambda a, b: max(0.0, 3 - a))[0], max_calls=20).status != "ok"
+    with pytest.raises(rj.InputError, match="same margins"):
+        rj.active(counted(lambda a, b: {"g": 3 - a} | ({"h": 3 - b} if b > 1 else {}))[0])

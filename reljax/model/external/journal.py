@@ -41,6 +41,7 @@ class Journal:
             if found.get("model") != model:
                 raise InputError(
                     "its runs are of another model, or the model has changed since. Move it, or choose another path."
+                    " (For a BlackBox, `version` says what counts as a change.)"
                 )
         for number, entry in entries[1:]:
             if (

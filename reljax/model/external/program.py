@@ -25,10 +25,14 @@ from reljax.model.numbers import checked_name
 _FIELD = re.compile(r"\{\{\s*([^\W\d]\w*)(?:\[(\d+)\])?\s*(?::([^{}]*?))?\s*\}\}")
 # Fortran writes D for the exponent, drops the letter before three digits, and prints stars on overflow.
 _NUMBER = re.compile(
-    r"(?<![A-Za-z_\d.])[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+|(?<=\d)[-+]\d{3}(?![\d.]))?|nan\b|inf(?:inity)?\b|\*{4,})"
-    r"|(?<=\d)-\d+\.\d*(?:[ED][-+]?\d+)?",
+    r"(?<![A-Za-z_\d.])[-+]?(?:\d\.#\w+|(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+|(?<=\d)[-+]\d{3}(?![\d.]))?"
+    r"|nan[qs]?\b|inf(?:inity)?\b|\*{3,})|(?<=\d)-\d+\.\d*(?:[ED][-+]?\d+)?",
     re.IGNORECASE,
 )
+_COMMA_IN_A_NUMBER = re.compile(r"(?<![\d.])\d+,(?:\d+(?![\d.])|\d{3}\.)")
+_BEFORE_A_VALUE = re.compile(
+    r"[^\w\n]*(?:[(\[].*?[)\]]|\w+)?[^\w]*"
+)  # a unit or one word on the marker's line, at most
 _SCRIPT_SUFFIXES = (".py", ".sh", ".m", ".jl", ".r", ".pl", ".js", ".tcl", ".bat", ".ps1")
 _TAIL = 2000
 
@@ -36,7 +40,7 @@ _TAIL = 2000
 class _Output(NamedTuple):
     file: str | None
     after: str | None
-    position: int
+    position: int | None
     length: int  # of a curve
     stride: int
 
@@ -210,7 +214,7 @@ def _inside(name: Any) -> str:
 def _read_output(stated: Any) -> _Output:
     entry = keyed(stated, optional=_Output._fields)
     after = None if "after" not in entry else str(entry["after"])
-    position = options.whole("position", entry.get("position", 1 if after else -1), -(10**6), 10**6)
+    position = options.whole("position", entry["position"], -(10**6), 10**6) if "position" in entry else None
     if position == 0:
         raise InputError("position counts from 1, or from -1 for the last number.")
     return _Output(
@@ -243,17 +247,25 @@ def _read_number(name: str, reader: _Output, folder: Path, printed: str) -> floa
         if reader.after not in text:
             raise RunFailed(f"{reader.after!r} is not in the output")
         text = text.rpartition(reader.after)[2]
-    # Commas part numbers, unless they are the only decimal marks there are.
-    decimal_commas = bool(re.search(r"\d,\d", text)) and not re.search(r"\d\.\d|\d,\d+,\d", text)
-    if decimal_commas:
-        raise RunFailed(f"the output for {name} may use a decimal comma; set the program's locale to C")
-    numbers = _NUMBER.findall(text.replace(",", " "))
-    words = numbers[reader.position - (reader.position > 0) :: reader.stride][: reader.length]
-    if abs(reader.position) > len(numbers) or len(words) < reader.length:
+    position, found = reader.position or (1 if reader.after else -1), list(_NUMBER.finditer(text))
+    chosen = found[position - (position > 0) :: reader.stride][: reader.length]
+    if abs(position) > len(found) or len(chosen) < reader.length:
         raise RunFailed(f"the output has too few numbers for {name}")
+    if reader.after and reader.position is None and not _BEFORE_A_VALUE.fullmatch(text[: chosen[0].start()]):
+        raise RunFailed(
+            f"no number follows {reader.after!r} directly; if text lies between, give position = 1"
+        )
+    counted = (0, chosen[-1].end()) if position > 0 else (chosen[0].start(), len(text))
+    if any(
+        comma.start() < counted[1] and comma.end() > counted[0] for comma in _COMMA_IN_A_NUMBER.finditer(text)
+    ):
+        raise RunFailed(
+            f"the output for {name} may use a decimal comma or a thousands separator; print plain numbers"
+        )
+    words = [match.group() for match in chosen]
     values = [
         math.nan
-        if "*" in word
+        if re.search(r"[*#]|nan", word, re.IGNORECASE)
         else float(re.sub(r"(?<=\d)([-+]\d{3})$", r"e\1", word).lower().replace("d", "e"))
         for word in words
     ]

@@ -62,7 +62,7 @@ def _attempt(external: External, inputs: Mapping[str, Any]) -> dict[str, Any]:
         }
     except RunFailed as failure:
         outcome = {"error": str(failure)}
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         outcome = {"error": f"{type(error).__name__}: {error}"}
     return {**outcome, "seconds": round(time.perf_counter() - began, 4)}
 
@@ -85,11 +85,10 @@ class Runner:
         self.new_runs = 0
 
     def take_unused(self, wanted: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-        """If the wanted jobs need new runs, the other journalled runs that this study has not yet seen."""
-        keys = {_key(job["inputs"]) for job in wanted}
-        if keys <= self._known.keys():
+        """Once a study asks for nothing that the journal has, the journalled runs that it has not yet seen."""
+        if any(_key(job["inputs"]) in self._unused for job in wanted):
             return []
-        entries = [entry for key, entry in self._known.items() if key in self._unused - keys]
+        entries = [entry for key, entry in self._known.items() if key in self._unused]
         self._unused.clear()
         return entries
 
@@ -101,7 +100,8 @@ class Runner:
         else:
             self._run_in_parallel(list(missing.values()))
         self._unused -= {_key(job["inputs"]) for job in jobs}
-        return [self._known[_key(job["inputs"])] for job in jobs]
+        # The same inputs may come from another point, whose other values the margins need.
+        return [{**self._known[_key(job["inputs"])], "point": job["point"]} for job in jobs]
 
     def _record(self, job: dict[str, Any], outcome: dict[str, Any]) -> None:
         entry = self._known[_key(job["inputs"])] = {**job, **outcome}
@@ -120,7 +120,8 @@ class Runner:
                 for future in as_completed(list(futures)):
                     if error := future.exception():
                         raise InputError(
-                            f"the executor could not run the model: {shorten(error, 300)}. Finished runs are in the "
+                            f"the executor could not run the model at {shorten(futures[future]['inputs'], 200)}: "
+                            f"{shorten(error, 300)}. Finished runs are in the "
                             "journal, "
                             "if there is one. A process pool needs a function defined at the top level of a module."
                         )

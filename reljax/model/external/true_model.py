@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,8 @@ from reljax.model.limit_states import named_margins
 from reljax.model.problem import Problem
 from reljax.model.standard import Model
 from reljax.model.system import read_system, system_margin
+
+_MOST_RECALLED = 110
 
 
 class OutOfCalls(Exception):
@@ -104,8 +106,20 @@ class TrueModel:
             u, [self._margins_of(entry) for entry in self._runner.run([self._job(row) for row in u])]
         )
 
+    def run_ahead(self, plan: Sequence[tuple[Problem, np.ndarray, Mapping[str, Any]]]) -> None:
+        """Runs points of several designs, each with its grid values, as one batch. Later calls then find them done."""
+        if self._runner is None:
+            return
+        jobs = []
+        for problem, u, grids in plan:
+            self.move_to(problem)
+            jobs.append(self._job(u, grids))
+        entries = self._runner.run(jobs)
+        if not any(grids for _, _, grids in plan):
+            self._learn_names([self._margins_of(entry) for entry in entries])
+
     def recall(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """If the points `u` need new runs, first the journal's other runs of this problem: their u and margins.
+        """If the journal has none of the points `u`, the journal's other runs of this problem: their u and margins.
 
         A resumed study normally asks for the same points again. After a new seed or other options, it does not.
         """
@@ -117,6 +131,8 @@ class TrueModel:
                 with contextlib.suppress(InputError):  # a run with other variables
                     found.append((self.standard(entry["point"]), entry))
         found = [(row, entry) for row, entry in found if np.abs(row).max() < 10]
+        if len(found) > _MOST_RECALLED:  # those farthest out say most about failure
+            found = sorted(found, key=lambda item: -np.linalg.norm(item[0]))[:_MOST_RECALLED]
         if not found:
             return None
         self.calls, self.most_calls = self.calls + len(found), self.most_calls + len(found)
@@ -146,12 +162,19 @@ class TrueModel:
         values = {name: jnp.asarray(value) for name, value in {**entry["point"], **entry["outputs"]}.items()}
         return named_margins(stated, values), ""
 
-    def _noted(self, u: np.ndarray, results: list[tuple[Mapping[str, Any], str]]) -> np.ndarray:
+    def _learn_names(self, results: list[tuple[Mapping[str, Any], str]]) -> None:
         self.names = self.names or next((tuple(margins) for margins, _ in results if margins), ())
         if not self.names:
             raise InputError(
-                f"the model failed at every one of its first {len(u)} points. The first said: {results[0][1]}"
+                f"the model failed at every one of its first {len(results)} points. The first said: {results[0][1]}"
             )
+        for margins in (margins for margins, _ in results if margins and set(margins) != set(self.names)):
+            raise InputError(
+                f"the model returned {list(self.names)} and then {list(margins)}. Return the same margins from every run."
+            )
+
+    def _noted(self, u: np.ndarray, results: list[tuple[Mapping[str, Any], str]]) -> np.ndarray:
+        self._learn_names(results)
         if any(np.ndim(value) for margins, _ in results for value in margins.values()):
             raise InputError(
                 "the model returned several values for one margin. Return their least, or a dict of margins."

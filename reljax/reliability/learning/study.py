@@ -146,15 +146,20 @@ def learnt_result(
             "The surrogate shows no failure. It may be impossible, or lie where no run has looked.",
         )
     else:
-        if np.all(truth.combine(np.array(surrogate.margins).T) > 0):
+        seen = truth.combine(np.array(surrogate.margins).T)
+        if np.count_nonzero(seen == 0) > 1 or len(np.unique(seen)) <= 2:
+            record.flag(
+                "poor_fit",
+                "The margin is flat at failure, or says only pass or fail, and kriging cannot follow that. "
+                "Return capacity - demand.",
+            )
+        elif np.all(seen > 0):
             record.flag(
                 "unconfirmed",
-                "No run of the true model failed, so pf rests on extrapolation. Allow more calls.",
+                "No run of the true model failed, so pf rests on extrapolation.",
             )
         elif error > _UNTRUSTED_ERROR:
-            record.flag(
-                "unconfirmed", f"The surrogate leaves pf uncertain by {error:.0%}. Use --method active."
-            )
+            record.flag("unconfirmed", f"The surrogate leaves pf uncertain by {error:.0%}.")
         if sampled is None and candidates.cov > 1.5 * cov:
             record.flag(
                 "target_not_met",
