@@ -17,6 +17,7 @@ from reljax.engine import philox
 from reljax.engine.loop import redraw
 from reljax.engine.precision import in_float64
 from reljax.engine.sequences import Independent, Sampler
+from reljax.engine.vectorise import vectorised
 from reljax.errors import InputError
 from reljax.model.grids import AT
 from reljax.model.problem import Problem, checked_problem
@@ -157,7 +158,7 @@ def _with_model_error(
         passage.extend(_SHIFTED_SAMPLES)
         shifted.append(passage.curve(False)[:, 0])
     change = (shifted[2] - shifted[0]) / 2
-    if np.any((change > 0.01) | (change > 0.3 * table[:, 0] + 5 / _SHIFTED_SAMPLES)):
+    if np.any((change > 0.006) | (change > 0.3 * table[:, 0] + 5 / _SHIFTED_SAMPLES)):
         record.flag(
             "poor_fit",
             f"The meta-model's error on held-out runs could move R by {change.max():.2g}. Use kriging, or more runs.",
@@ -169,7 +170,7 @@ def _with_model_error(
 
 @jax.jit
 def _true_places(ageing: TrueAgeing, u: Array, k: Array) -> Array:
-    return jax.vmap(lambda u, k: ageing.at(ageing.times[k]).margins(u[:, None])[:, 0], out_axes=1)(u, k)
+    return vectorised(jax.vmap(lambda u, k: ageing.at(ageing.times[k]).margins(u[:, None])[:, 0], out_axes=1))(u, k)
 
 
 @jax.jit

@@ -25,23 +25,24 @@ OBJECTIVE, WHOLE_SYSTEM = "objective", "system"
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Box:
-    """Design values as x in [0, 1]. Positive ones go by their logarithm, in which power laws are straight."""
+    """Design values as x in [0, 1], linear in asinh(value/knee).
+
+    For positive bounds the knee is far below them, and that is the logarithm, in which power laws are straight.
+    For a box that holds zero it is the start's size, so a generous bound does not squeeze the region of interest.
+    """
 
     slots: Any
     origin: Any
     span: Any
-    logarithmic: Any
+    knee: Any
     lower: Any
     upper: Any
 
     def values(self, x: Any) -> Any:
-        xp = np if isinstance(x, np.ndarray) else jnp
-        linear = self.origin + self.span * x
-        return xp.where(self.logarithmic, xp.exp(xp.where(self.logarithmic, linear, 0.0)), linear)
+        return self.knee * (np if isinstance(x, np.ndarray) else jnp).sinh(self.origin + self.span * x)
 
     def position(self, values: np.ndarray) -> np.ndarray:
-        linear = np.where(self.logarithmic, np.log(np.where(self.logarithmic, values, 1.0)), values)
-        return (linear - self.origin) / self.span
+        return (np.arcsinh(values / self.knee) - self.origin) / self.span
 
 
 def box_of(problem: Problem) -> Box:
@@ -55,15 +56,10 @@ def box_of(problem: Problem) -> Box:
     )
     slots = np.concatenate([np.r_[problem._layout.slots_of(n, e.start.shape)] for n, e in design.items()])
     bounded = np.isfinite(lower) & np.isfinite(upper) & (lower < upper)
-    logarithmic = bounded & (lower > 0)
-    with np.errstate(all="ignore"):
-        origin = np.where(logarithmic, np.log(lower), np.where(bounded, lower, 0.0))
-        span = np.where(
-            logarithmic,
-            np.log(upper / lower),
-            np.where(bounded, upper - lower, np.where(start != 0, np.abs(start), 1.0)),
-        )
-    return Box(slots, origin, span, logarithmic, lower, upper)
+    size = np.where(start != 0, np.abs(start), np.where(bounded, upper - lower, 1.0))
+    knee = np.where(bounded & (lower > 0), 1e-3 * lower, size)
+    ends = np.arcsinh(np.where(bounded, [lower, upper], [0 * size, size]) / knee)
+    return Box(slots, ends[0], ends[1] - ends[0], knee, lower, upper)
 
 
 def named_design(problem: Problem, values: np.ndarray) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-Replace = Callable[[Any], Callable[..., Array] | None]  # from an equation to what should compute it instead
+Replace = Callable[[Any], Callable[..., Any] | None]  # from an equation to what should compute it instead
 
 
 def rewritten(node: Any, replace: Replace) -> Any:
@@ -18,6 +18,8 @@ def rewritten(node: Any, replace: Replace) -> Any:
         return node.replace(jaxpr=rewritten(node.jaxpr, replace))
     if type(node) is tuple:  # the branches of a conditional
         return tuple(rewritten(item, replace) for item in node)
+    if isinstance(node, tuple) and type(node).__name__ == "_LinearSolveTuple":
+        return type(node)(*(rewritten(item, replace) for item in node))
     return node
 
 

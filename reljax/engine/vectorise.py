@@ -26,6 +26,7 @@ _REPLACEMENTS: dict[str, Callable[..., jax.Array]] = {
     "tan": elementary.tan,
     "pow": elementary.power,
 }
+_LAPACK = ("lu", "triangular_solve", "cholesky", "eigh", "eig", "svd", "qr", "geqrf", "householder_product")
 _FEWEST_VALUES = 32  # smaller arrays hold parameters, not samples
 
 
@@ -44,6 +45,8 @@ def vectorised(function: Callable[..., T]) -> Callable[..., T]:
 
 def _replacement(equation: Any) -> Callable[..., jax.Array] | None:
     name = equation.primitive.name
+    if name in _LAPACK and equation.invars[0].aval.ndim > 2:
+        return functools.partial(_one_matrix_at_a_time, equation)
     if name not in _REPLACEMENTS:
         return None
     result = equation.outvars[0].aval
@@ -52,6 +55,13 @@ def _replacement(equation: Any) -> Callable[..., jax.Array] | None:
     if name in ("exp", "log") and result.dtype == jnp.float32:  # XLA vectorises these itself
         return None
     return _in_precision(name, result.dtype)
+
+
+def _one_matrix_at_a_time(equation: Any, *stacks: jax.Array) -> Any:
+    """jaxlib spreads a batch of factorisations over its thread pool and waits. Two such waits at once deadlock it."""
+    if stacks[0].ndim == 2:
+        return equation.primitive.bind(*stacks, **equation.params)
+    return jax.lax.map(lambda matrices: _one_matrix_at_a_time(equation, *matrices), stacks)
 
 
 @functools.cache

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from reljax.engine.loop import redraw
+from reljax.engine.vectorise import vectorised
 from reljax.model.standard import Model
 
 
@@ -37,7 +38,7 @@ def pooled(parts: list[Failures], shares: list[float]) -> Failures:
 
 @jax.jit
 def _margins(model: Model, u: jax.Array) -> jax.Array:
-    return model.margins(u)
+    return vectorised(model.margins)(u)
 
 
 def margins_at(model: Model, u: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Kriging, for use alone or as a limit state."""
 
+import functools
 import inspect
 import json
 import os
@@ -54,6 +55,14 @@ def _in_chunks(function: Callable[..., Any], process: Process, x: np.ndarray, ou
     return result
 
 
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (JAX's Cholesky is this library's, and it must be loaded to be found)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
+
+
 class Kriging:
     """A Gaussian-process surrogate with a length scale for each input. Build it with `fit` or `load`."""
 
@@ -81,9 +90,9 @@ class Kriging:
         )
         data = Data(trend, kernel, *padded)
         self._coordinates: np.ndarray | None
-        settings, self._coordinates = (
-            (start, None) if isinstance(start, Settings) else most_likely(data, freedom, start)
-        )
+        # On small matrices BLAS threads gain nothing, and beside a busy solver their spinning costs tenfold.
+        with _blas().limit(limits=1 if count <= 256 else None, user_api="blas"):
+            settings, self._coordinates = (start, None) if isinstance(start, Settings) else most_likely(data, freedom, start)
         for _ in range(12):
             self._process, errors, variances = condition(data, settings, centre, scale)
             self._errors, self._error_variances = np.asarray(errors)[:count], np.asarray(variances)[:count]
