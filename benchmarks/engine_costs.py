@@ -1,6 +1,7 @@
 """Peak memory, compile time at 1,000 variables, start-up, and the kernel against its random bits alone."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -16,10 +17,10 @@ from reljax.engine.loop import Loop, default_chunk
 
 
 def peak_megabytes(*arguments):
-    process = subprocess.Popen(
-        [sys.executable, "-m", "reljax", *map(str, arguments)], stdout=subprocess.DEVNULL
-    )
-    return os.wait4(process.pid, 0)[2].ru_maxrss / 1024
+    """Of the command, from Linux's own high-water mark. `getrusage` would start from this process's size."""
+    code = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read())); import reljax.__main__"
+    printed = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True).stdout
+    return int(re.search(r"VmHWM:\s*(\d+)", printed)[1]) / 1024
 
 
 def best_seconds(function, repeats=5):

@@ -170,7 +170,9 @@ def _with_model_error(
 
 @jax.jit
 def _true_places(ageing: TrueAgeing, u: Array, k: Array) -> Array:
-    return vectorised(jax.vmap(lambda u, k: ageing.at(ageing.times[k]).margins(u[:, None])[:, 0], out_axes=1))(u, k)
+    return vectorised(
+        jax.vmap(lambda u, k: ageing.at(ageing.times[k]).margins(u[:, None])[:, 0], out_axes=1)
+    )(u, k)
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from reljax.engine.precision import is_traced
 from reljax.engine.rewriting import keep_nan
 from reljax.errors import InputError
 
+_LARGEST_ELIMINATION = 24
 _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "lt": np.less,
     "add": np.add,
@@ -116,11 +117,48 @@ _GUARDED: dict[str, Callable[..., Array]] = {
 }
 
 
+def _eliminate(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan with partial pivoting, in array operations."""
+    size = len(matrix)
+
+    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, column_of = state
+        column = table[:, k]
+        pivot = jnp.arange(size) == jnp.argmax(
+            jnp.where(column_of < 0, jnp.abs(column.real) + jnp.abs(column.imag), -1)
+        )
+        row = table[jnp.argmax(pivot)]
+        row = row * (1 / row[k])
+        return jnp.where(pivot[:, None], row, table - column[:, None] * row), jnp.where(pivot, k, column_of)
+
+    table, column_of = lax.fori_loop(0, size, step, (jnp.column_stack([matrix, right]), jnp.full(size, -1)))
+    return table[jnp.argmax(column_of == jnp.arange(size)[:, None], axis=1), size:].reshape(right.shape)
+
+
+def _is_small_solve(equation: Any) -> bool:
+    """A call of jnp.linalg.solve. LAPACK's batched version can deadlock under `vmap`; see `engine.vectorise`."""
+    if equation.params.get("name") != "solve" or len(equation.invars) != 2 or len(equation.outvars) != 1:
+        return False
+    inner = next(core.jaxprs_in_params(equation.params))
+    matrix, right = (var.aval for var in equation.invars)
+    from_jax = "numpy/linalg.py" in str(inner.debug_info.func_src_info).replace("\\", "/")
+    exact = jnp.result_type(matrix.dtype, right.dtype) == equation.outvars[0].aval.dtype
+    return bool(
+        from_jax
+        and exact
+        and matrix.ndim == 2
+        and right.ndim <= 2
+        and matrix.shape[0] <= _LARGEST_ELIMINATION
+    )
+
+
 def mended(equation: Any) -> Callable[..., Array] | None:
     """NaN survives min and max, and slopes are zero outside a function's domain.
 
     Otherwise sqrt(max(x, 0)), or a `where` with an undefined branch, has a NaN gradient where its value is fine.
     """
+    if _is_small_solve(equation):
+        return _eliminate
     real = (
         all(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in equation.invars)
         if equation.primitive.name in _GUARDED

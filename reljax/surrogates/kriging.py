@@ -92,7 +92,9 @@ class Kriging:
         self._coordinates: np.ndarray | None
         # On small matrices BLAS threads gain nothing, and beside a busy solver their spinning costs tenfold.
         with _blas().limit(limits=1 if count <= 256 else None, user_api="blas"):
-            settings, self._coordinates = (start, None) if isinstance(start, Settings) else most_likely(data, freedom, start)
+            settings, self._coordinates = (
+                (start, None) if isinstance(start, Settings) else most_likely(data, freedom, start)
+            )
         for _ in range(12):
             self._process, errors, variances = condition(data, settings, centre, scale)
             self._errors, self._error_variances = np.asarray(errors)[:count], np.asarray(variances)[:count]
