@@ -19,7 +19,9 @@ from reljax.engine.loop import Loop, default_chunk
 def peak_megabytes(*arguments):
     """Of the command, from Linux's own high-water mark. `getrusage` would start from this process's size."""
     code = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read())); import reljax.__main__"
-    printed = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True).stdout
+    printed = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True
+    ).stdout
     return int(re.search(r"VmHWM:\s*(\d+)", printed)[1]) / 1024
 
 

@@ -81,26 +81,49 @@ def grid_row(step, folder):
 def metamodel_row(problem, true, **options):
     result = rj.lifetime(problem, method="metamodel", samples=2e5, **options)
     errors = np.array(result.reliability) / true.reliability - 1
-    return options["surrogate"], result.calls // 11, f"{errors.min():+.2%} to {errors.max():+.2%}", result.status, f"{result.seconds:.0f}"
+    return (
+        options["surrogate"],
+        result.calls // 11,
+        f"{errors.min():+.2%} to {errors.max():+.2%}",
+        result.status,
+        f"{result.seconds:.0f}",
+    )
 
 
 def main():
     print(describe("numba"), end="\n\n")
     began = time.perf_counter()
     best = rj.optimize(rj.load(ABSORBER))
-    print(f"Design, first call: F(5) = {best.objective:.4g}, {best.system.interval}, at {best.design}, in {time.perf_counter() - began:.0f} s\n")
+    print(
+        f"Design, first call: F(5) = {best.objective:.4g}, {best.system.interval}, at {best.design}, in {time.perf_counter() - began:.0f} s\n"
+    )
     problem = rj.load(ABSORBER)
     with tempfile.TemporaryDirectory() as folder:
-        print_table(["Frequency step", "Compile, s", "ns a sample"], [grid_row(step, Path(folder)) for step in (0.1, 0.01)])
+        print_table(
+            ["Frequency step", "Compile, s", "ns a sample"],
+            [grid_row(step, Path(folder)) for step in (0.1, 0.01)],
+        )
     times = {
         "reljax": per_sample(lambda n: rj.lifetime(problem, samples=n).reliability, 1 << 22),
         "NumPy": min(per_sample(lambda n, c=chunk: by_numpy(n, c), 1 << 17) for chunk in (256, 512, 2048)),
         "Numba": per_sample(numba_runner(), 1 << 22),
     }
-    print_table(["Tool", "ns a sample", "reljax is faster by"], [(k, f"{v:.0f}", f"{v / times['reljax']:.1f}×") for k, v in times.items()])
-    print(*(f"Peak memory at {n} samples: {peak_megabytes('lifetime', ABSORBER, '--samples', n):.0f} MB" for n in ("1e6", "3e7")), sep="\n")
+    print_table(
+        ["Tool", "ns a sample", "reljax is faster by"],
+        [(k, f"{v:.0f}", f"{v / times['reljax']:.1f}×") for k, v in times.items()],
+    )
+    print(
+        *(
+            f"Peak memory at {n} samples: {peak_megabytes('lifetime', ABSORBER, '--samples', n):.0f} MB"
+            for n in ("1e6", "3e7")
+        ),
+        sep="\n",
+    )
     true = rj.lifetime(problem, samples=2e5)  # the same samples, so the difference is the meta-model's alone
-    rows = [metamodel_row(problem, true, surrogate="kriging"), metamodel_row(problem, true, surrogate="quadratic", rank="paper", runs=200)]
+    rows = [
+        metamodel_row(problem, true, surrogate="kriging"),
+        metamodel_row(problem, true, surrogate="quadratic", rank="paper", runs=200),
+    ]
     print_table(["Meta-model", "Runs a time", "Error of R(t)", "Status", "Seconds"], rows)
 
 

@@ -132,7 +132,7 @@ class Study:
             outcome = self._corrected(first_order, outcome)
             if outcome.settled and np.abs(self._shortfall(start)).max() < _WORTH_SAMPLING:
                 return self._result(outcome, corrected=True)
-        self._solvers.append(Solver(*self._bounds, 1, self._optimizer))
+        self._solvers.append(Solver(*self._bounds, 1, self._optimizer, roughness=200))
         sampling = SamplingDesign(task, self._scatter, self._solvers[1], first_order, self._seed)
         base = outcome if outcome.settled else start
         betas = self._targets.betas.copy()

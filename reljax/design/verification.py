@@ -51,6 +51,10 @@ def verify(
         elif counting.count(row) < 10:
             estimate = _remote(focused, estimate, seed, record)
         estimates[name] = estimate
+    if len(model.limit_states.names) == 1 and model.limit_states.is_series and len(estimates) == 2:
+        return dict.fromkeys(
+            estimates, min(estimates.values(), key=lambda e: e.cov or 0.0)
+        )  # one event, two names
     return estimates
 
 

@@ -192,7 +192,11 @@ class Solution:
 class Solver:
     """Holds the box and the number of lanes, so that every later solve reuses the compiled round."""
 
-    def __init__(self, lower: np.ndarray, upper: np.ndarray, lanes: int, optimizer: Any) -> None:
+    def __init__(
+        self, lower: np.ndarray, upper: np.ndarray, lanes: int, optimizer: Any, roughness: float = 1.0
+    ) -> None:
+        """`roughness` multiplies the tolerances, for outputs that carry sampling noise."""
+        self._roughness = roughness
         self.lower, self.upper, self.lanes, self._optimizer = lower, upper, lanes, optimizer
         self._probes = (
             np.eye(len(lower))
@@ -299,9 +303,9 @@ class Solver:
                 )
                 scale, scales = self._scales(program, point)
             safe, safe_distance = point, np.where(lost, safe_distance, distance)
-            tolerance = max(10.0 ** -(number + 2 + 2 * bool(warm)), OPTIMALITY / 2)
+            tolerance = max(10.0 ** -(number + 2 + 2 * bool(warm)), self._roughness * OPTIMALITY / 2)
             scaled = multipliers * scales / scale[:, None]
-            steps = 1500 if self._optimizer else 150 + 5 * len(self.lower)
+            steps = 1500 if self._optimizer else (150 if self._roughness == 1 else 25) + 5 * len(self.lower)
             point = self._run(
                 program,
                 point.x,
@@ -326,7 +330,7 @@ class Solver:
             moving = ~done[:, None]
             multipliers = np.where(moving, point.multipliers * scale[:, None] / scales, multipliers)
             weights = np.where(moving, point.weights, weights)
-            slack = _ACCEPTABLE if number >= 12 else 1
+            slack = max(_ACCEPTABLE if number >= 12 else 1, self._roughness)
             converged = (optimality <= slack * OPTIMALITY) & (gap <= slack * FEASIBILITY)
             blocked = (
                 (penalty >= _MOST_PENALTY) & (trail[-1][1] > _ACCEPTABLE * FEASIBILITY) & (gap > 0.9 * before)
