@@ -94,8 +94,9 @@ def main():
     print(describe("numba"), end="\n\n")
     began = time.perf_counter()
     best = rj.optimize(rj.load(ABSORBER))
+    seconds = time.perf_counter() - began
     print(
-        f"Design, first call: F(5) = {best.objective:.4g}, {best.system.interval}, at {best.design}, in {time.perf_counter() - began:.0f} s\n"
+        f"Design, first call, {seconds:.0f} s: F(5) = {best.objective:.4g}, {best.system.interval}, {best.design}\n"
     )
     problem = rj.load(ABSORBER)
     with tempfile.TemporaryDirectory() as folder:
