@@ -30,7 +30,7 @@ from reljax.reliability.undefined import flag_undefined, input_at
 from reljax.results.lifetime import LifetimeResult, Onset, age_at
 from reljax.results.record import Record
 from reljax.results.result import Interrupted
-from reljax.results.scatter import ByLevel
+from reljax.results.scatter import ByLevel, level_key
 
 METHODS = ("mc", "set-theory", "metamodel")
 _DEFAULT_SAMPLES = 10**6
@@ -118,7 +118,9 @@ def lifetime(
         initial_quality=reliability[0],
         hazard=tuple(hazard.tolist()),
         b10=age_at(tuple(times.tolist()), reliability, 0.1),
-        lives=ByLevel({f"{share:g}": age_at(tuple(times.tolist()), reliability, share) for share in shares}),
+        lives=ByLevel(
+            {level_key(share): age_at(tuple(times.tolist()), reliability, share) for share in shares}
+        ),
         onset=onset,
         samples=passage.samples,
         calls=record.calls or passage.samples * len(times),

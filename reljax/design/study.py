@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from scipy import special
 
 from reljax.design import verification
 from reljax.design.by_moments import MomentDesign, check_by_learning
 from reljax.design.first_order import FirstOrderDesign
 from reljax.design.formulations import AtMeans, at_means
+from reljax.design.judging import judge_search, judge_targets
 from reljax.design.sampling import SamplingDesign
 from reljax.design.task import OBJECTIVE, WHOLE_SYSTEM, named_design, read_task
 from reljax.engine.solver import Solution, Solver
@@ -24,8 +24,6 @@ from reljax.results.design import Constraint, DesignResult, Iteration, Verified
 from reljax.results.probability import Estimate
 from reljax.results.record import Record
 
-MISS = 0.02  # in β: a shortfall beyond this is reported
-_UNTRUSTED_MISS = 0.25
 _SETTLED = 0.008
 _MOST_CORRECTIONS = 10
 _WORTH_SAMPLING = 0.04  # a first-order β off by more than this suggests that its gradient is off too
@@ -319,7 +317,12 @@ class Study:
             )
             for name, estimate in outcome.estimates.items()
         }
-        self._judge(outcome, verified, constraints, corrected)
+        judge_search(
+            record, solution.status, outcome.settled, verified, constraints, self._at_bounds(solution)
+        )
+        judge_targets(
+            record, verified, outcome.check, corrected, has_system_target=WHOLE_SYSTEM in targets.names
+        )
         bounded = self._goal.robust == "bound"
         return DesignResult(
             **record.fields(),
@@ -358,55 +361,6 @@ class Study:
             for i, name in enumerate(names, start=first)
         }
 
-    def _judge(
-        self,
-        outcome: Outcome,
-        verified: dict[str, Verified],
-        constraints: dict[str, Constraint],
-        corrected: bool,
-    ) -> None:
-        record, solution = self._record, outcome.solution
-        # A miss counts only if the whole interval of the check misses.
-        short = {
-            name: v.target + float(special.ndtri(v.interval[0]))
-            for name, v in verified.items()
-            if v.target is not None and v.interval
-        }
-        missed = {name: gap for name, gap in short.items() if gap > MISS - 2 * verification.BETA_ERROR}
-        if solution.status == "infeasible":
-            blocking = [name for name, v in verified.items() if v.active] + [
-                name for name, c in constraints.items() if not c.met or c.active
-            ]
-            at_bounds = [
-                name
-                for name, value in self._design(solution.point.x).items()
-                if np.isin(value, self._problem._design[name][:2]).any()
-            ]
-            bounds = f", and by the bounds on {', '.join(at_bounds)}" if at_bounds else ""
-            record.flag(
-                "infeasible",
-                f"No design found meets every target. This is the nearest; it is blocked by "
-                f"{', '.join(blocking)}{bounds}. Relax a target or widen the bounds.",
-            )
-        elif solution.status != "ok" or not (outcome.settled or missed):
-            record.flag(
-                "not_converged",
-                "The search did not settle on an optimum. Try more starts, tighter bounds or another method.",
-            )
-        for name, gap in missed.items():
-            advice = "" if corrected else " --method auto corrects this."
-            true, target = verified[name].beta, verified[name].target
-            message = f"{name} misses its target: its true β is {true:.3f}, not {target:.3f}.{advice}"
-            if corrected or gap > _UNTRUSTED_MISS:
-                record.flag("target_missed", message)
-            else:
-                record.warn(message)
-        for message in outcome.check.warnings:
-            record.flag(outcome.check.status, message)
-        if any(v.target is not None and v.target < 0 for v in verified.values()):
-            record.warn(
-                "A target allows failure more often than not. A reliability is 1 - pf, such as 0.999."
-            )
-        free = [name for name, v in verified.items() if v.target is None and name != WHOLE_SYSTEM]
-        if free and WHOLE_SYSTEM not in self._targets.names:
-            record.warn(f"No target was given for {', '.join(free)}, so the design ignores it.")
+    def _at_bounds(self, solution: Solution) -> list[str]:
+        design = self._design(solution.point.x)
+        return [name for name in design if np.isin(design[name], self._problem._design[name][:2]).any()]

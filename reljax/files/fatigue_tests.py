@@ -12,13 +12,13 @@ _HEADINGS = {
     "stress": r"stress|amplitude|sigma|σ|spannung|응력|^(δ|delta ?)?s_?(a|r|max)?$",
     "life": r"cycle|life|lastspiel|zyklen|수명|^(log\d* ?)?n_?f?$",
 }
-_RUNOUT_HEADING = r"run[ _-]?out|censor|suspen|surviv|durchl"
-_FAILED_HEADING = r"^(fail(ed|ure)?|broken?|fractured?)\??$"
+_RUNOUT_HEADING = r"run[ _-]?out|censor|suspen|surviv|durchl|^r[./]?o\.?$"
+_FAILED_HEADING = r"^(fail(ed|ure)?|broken?|fractured?|bruch|gebrochen)\??$"
 _YES, _NO = r"1(\.0)?|y(es)?|true|x|ja", r"0(\.0)?|no?|false|-|nein|"
-_RUNOUT_WORD, _FAILED_WORD = (
-    rf"{_RUNOUT_HEADING}|^ro$|no failure|not failed|unbroken",
-    r"^f$|^fail|^broke|^fracture",
-)
+_RUNOUT_WORD = rf"{_RUNOUT_HEADING}|^intact|^dnf$"
+_FAILED_WORD = r"^f$|fail|broke|break|fractur|bruch|gebrochen"
+_NEGATION = r"\b(?:no|not|non|un|\w+n['’]t|without|kein|nicht|ohne)[ _-]?"
+_MOST_CYCLES = 1e13
 _SCALES = {"k": 1e3, "kilo": 1e3, "thousand": 1e3, "m": 1e6, "mega": 1e6, "mio": 1e6, "million": 1e6}
 
 
@@ -34,11 +34,17 @@ def read_tests(
         (mark[1] or mark[2]) if mark else row.cells[life_column]
         for mark, row in zip(marked, table.rows, strict=True)
     ]
-    cycles = _in_cycles(
-        table,
-        life_column,
-        np.array([table.number(row, life_column, cell) for row, cell in zip(table.rows, cells, strict=True)]),
+    written = np.array(
+        [table.number(row, life_column, cell) for row, cell in zip(table.rows, cells, strict=True)]
     )
+    cycles = _in_cycles(table, life_column, written)
+    if decimal is None and all(re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})*", str(cell)) for cell in cells):
+        for row, cell, value in zip(table.rows, cells, cycles, strict=True):
+            if value < 1000 and not str(cell).isdecimal():
+                raise InputError(
+                    f"row {row.number}: a life of {shorten(cell)} may have a decimal mark or a thousands separator. "
+                    "Say which is the decimal mark with --decimal."
+                )
     stresses = table.numbers(stress_column)
     for name, values in (("life", cycles), ("stress", stresses)):
         for at in np.flatnonzero(values <= 0)[:1]:
@@ -76,14 +82,39 @@ def _find(table: DataTable, role: str, given: str | None, taken: int | None) -> 
 def _in_cycles(table: DataTable, column: int, values: np.ndarray) -> np.ndarray:
     """A heading may say that lives are in thousands, or are logarithms."""
     heading = f"{table.names[column]} {table.units[column]}".lower()
+    heading = re.sub(
+        r"\b(run[ _-]?outs?|max|limit|stopped|until)\b[^,;]*\d", "", heading
+    )  # a cut-off is no scale
     if re.search(r"\blog(10)?\b|^log(10)?_?n|\blg\b", heading):
         return 10 ** np.minimum(values, 300)
-    if power := re.search(r"(?:10\s*\^?|\b1e)\+?([3-9])\b", heading):
-        return values * 10 ** int(power[1])
-    if plain := re.search(r"[x×*]\s*(10{3,9})\b", heading):
-        return values * int(plain[1])
+    if re.search(r"\bln\b|^ln_?n", heading):
+        return np.exp(np.minimum(values, 700))
+    scale = _scale(heading, table.units[column].lower().strip())
+    if re.search(r"(10\s*\^?|\b1e)\s*[-−]\d", heading) or (scale > 1 and values.max() * scale > _MOST_CYCLES):
+        raise InputError(
+            f"the heading {shorten(heading.strip())} leaves the scale of the lives open. Give them in cycles, headed cycles."
+        )
+    return values * scale
+
+
+def _scale(heading: str, unit: str) -> float:
+    # A superscript has been flattened by now, so 10⁶ reads 106. That is a power only where a factor would stand.
+    if power := re.search(
+        r"(?:10\s*(?:\^|\*\*)|\b1e|[x×*/]\s*10|\b10(?=\d ?(?:cycles|$)))\+?([3-9])\b", heading.strip()
+    ):
+        return 10.0 ** int(power[1])
+    if plain := re.search(r"(?<![\d.,])1(?:[ .,']?000){1,3}(?!\d| ?(?:hz|rpm|°|mpa))", heading):
+        return float(re.sub(r"\D", "", plain[0]))
     word = re.search(r"\b(k|m|kilo|mega)[ -]?cycles|\b(thousand|million|mio)", heading)
-    return values * _SCALES[word[1] or word[2]] if word else values
+    return _SCALES[word[1] or word[2]] if word else _SCALES.get(unit, 1.0)
+
+
+def _says_runout(cell: str) -> bool | None:
+    """None if the words say neither."""
+    for words, runout in ((_RUNOUT_WORD, True), (_FAILED_WORD, False)):
+        if re.search(words, cell):
+            return runout != bool(re.search(f"{_NEGATION}(?:{words})", cell))
+    return None
 
 
 def _runouts(table: DataTable, given: str | None, used: set[int]) -> np.ndarray:
@@ -99,11 +130,18 @@ def _runouts(table: DataTable, given: str | None, used: set[int]) -> np.ndarray:
                 raise InputError(
                     f"{shorten(table.names[column])} may mark run-outs or failures. Head it runout or failed."
                 )
-            flags |= [bool(re.search(_RUNOUT_WORD, cell)) for cell in cells]
+            said = {cell: _says_runout(cell) for cell in cells if cell not in ("", "-")}
+            if len(said) == 2 and set(said.values()) == {False, None}:
+                other = next(cell for cell in said if said[cell] is None)
+                raise InputError(
+                    f"row {table.rows[cells.index(other)].number}, {shorten(table.names[column])}: "
+                    f"{shorten(other)} may mean a run-out. Write runout or failed."
+                )
+            flags |= [bool(said.get(cell)) for cell in cells]
             continue
         for i, cell in enumerate(cells):
-            if re.search(_RUNOUT_WORD, cell) or re.search(_FAILED_WORD, cell):
-                flags[i] |= bool(re.search(_RUNOUT_WORD, cell))
+            if _says_runout(cell) is not None:
+                flags[i] |= bool(_says_runout(cell))
             elif re.fullmatch(_YES, cell) or re.fullmatch(_NO, cell):
                 flags[i] |= bool(re.fullmatch(_YES, cell)) != inverted
             else:

@@ -78,7 +78,13 @@ def fit_surface(
                 for i, name in enumerate(table.names)
                 if table.has_numbers(i) or not any(row.cells[i] != "" for row in table.rows)
             ]
-            usable = [i for i in numeric if not re.fullmatch(_LABEL_HEADING, table.names[i], re.IGNORECASE)]
+            usable = [
+                i
+                for i in numeric
+                if not (
+                    re.fullmatch(_LABEL_HEADING, table.names[i], re.IGNORECASE) and table.could_number_rows(i)
+                )
+            ]
             last = table.column(response) if response else usable[-1] if usable else len(table.names) - 1
             chosen = (
                 [*map(table.column, factors)]

@@ -17,7 +17,7 @@ from reljax.files.text import MAX_BYTES, read_text
 
 _NUMERIC = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+") for mark in ".,"}
-_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_UNIT = re.compile(r"\s*(?!(?<=\w)\[\d+\]$)[(\[]([^()\[\]]*)[)\]]\s*$")  # but x[0] is a name
 _UNITS_ALONE = re.compile(
     r"[(\[].*[)\]]|[-–/%]|[kmg]?pa|[kp]si|k?n|[mµμck]?m|n/mm[2²]|n[.·]?m+|k?g|s|°?c|hz|cycles?|",
     re.IGNORECASE,
@@ -46,7 +46,8 @@ class DataTable:
         if first is None:
             raise InputError("there is no row with two or more numbers in it. Check that this is the table.")
         # A row with a number where the data have one is data too, however faulty its other cells.
-        while first > 1 and any(
+        has_heading = any(str(cell)[:1].isalpha() for cell in rows[0].cells)
+        while first > has_heading and any(
             _is_numeric(a) and _is_numeric(b)
             for a, b in zip(rows[first - 1].cells, rows[first].cells, strict=False)
         ):
@@ -62,6 +63,8 @@ class DataTable:
             for i, name in enumerate(header or [""] * width)
         ]
         for row in self.rows:
+            if _is_marked_data(row.cells):
+                raise InputError(f"row {row.number} may be a comment or data. Delete the row, or its #.")
             if len(row.cells) > width:
                 hint = " Decimal commas need ; between the columns." * (self._separator == ",")
                 raise InputError(f"row {row.number} has {len(row.cells)} cells under {width} headings.{hint}")
@@ -88,6 +91,11 @@ class DataTable:
 
     def has_numbers(self, column: int) -> bool:
         return any(_is_numeric(row.cells[column]) for row in self.rows)
+
+    def could_number_rows(self, column: int) -> bool:
+        """Whether its numbers are whole and all differ."""
+        cells = [str(row.cells[column]) for row in self.rows if _is_numeric(row.cells[column])]
+        return len(set(cells)) == len(cells) and all(re.fullmatch(r"\d+(\.0)?", cell) for cell in cells)
 
     def numbers(self, column: int) -> np.ndarray:
         return np.array([self.number(row, column, row.cells[column]) for row in self.rows])
@@ -144,6 +152,16 @@ def _is_text(cell: Any) -> bool:
     return cell != "" and not _is_numeric(cell)
 
 
+def _is_marked_data(cells: list[Any]) -> bool:
+    return bool(re.fullmatch(r"#+ \d+", str(cells[0]))) and sum(map(_is_numeric, cells[1:])) >= 2
+
+
+def _is_comment(cells: list[Any]) -> bool:
+    """Only "# words" is one: #DIV/0! and specimen #3 are cells of a row that must not vanish."""
+    pattern = r"#+ " if cells[1:] else r"#(?![A-Z/0]+[!?]?$)"
+    return bool(re.match(pattern, str(cells[0]))) and not _is_marked_data(cells)
+
+
 def _tidy(raw: Sequence[tuple[int, Sequence[Any]]]) -> list[Row]:
     rows = []
     for number, cells in raw:
@@ -155,10 +173,7 @@ def _tidy(raw: Sequence[tuple[int, Sequence[Any]]]) -> list[Row]:
         ]
         while clean and clean[-1] == "":
             clean.pop()
-        # Only "# words" is a comment: #DIV/0! and specimen #3 are cells of a row that must not vanish.
-        if clean and not (
-            isinstance(clean[0], str) and re.match(r"#+ " if clean[1:] else r"#(?![A-Z/0]+[!?]?$)", clean[0])
-        ):
+        if clean and not _is_comment(clean):
             rows.append(Row(number, clean))
     return rows
 

@@ -1,8 +1,6 @@
 """The Problem: what the user states, checked, and turned into a Model."""
 
 import dataclasses
-import functools
-import math
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -19,7 +17,6 @@ from reljax.engine.precision import cast_floats, in_float64, is_traced, require_
 from reljax.errors import InputError, located, shorten, unknown
 from reljax.expressions.parser import Expression, parse
 from reljax.expressions.tokens import normal_name
-from reljax.model import correlation as correlations
 from reljax.model import formulas
 from reljax.model.design_variables import DesignVariable, read_design_variable
 from reljax.model.distributions.distribution import CUT_KEYS, Distribution
@@ -28,10 +25,10 @@ from reljax.model.external.program import Program
 from reljax.model.external.runner import External, RunOptions, external_of
 from reljax.model.goal import read_goal
 from reljax.model.grids import Grid, read_bands
-from reljax.model.layout import Layout, Variable, element_names, layout_of, parameter_values
 from reljax.model.limit_states import DATA, UNNAMED, LimitStates, Traced, Untraceable, trace
 from reljax.model.numbers import MAX_VARIABLES, checked_name, number
-from reljax.model.standard import Diagnosis, Model, Prepared, prepare
+from reljax.model.parameters import check_diagnosis, lay_out
+from reljax.model.standard import Model, Prepared, prepare
 
 MAX_TOKENS_IN_ALL = 200_000
 
@@ -113,7 +110,9 @@ class Problem:
         self._responses = self._read_outputs("responses", responses)
         if self._external:
             self._check_external(self._external)
-        self._lay_out(correlation)
+        self._layout, self._correlations = lay_out(
+            self._variables, dict(self.values), self._definitions, self._table_of, correlation
+        )
         with located("optimize"):
             self._goal = {} if optimize is None else formulas.keyed(optimize, optional=None)
             if "minimize" in self._goal:
@@ -342,70 +341,6 @@ class Problem:
             _external=external,
         )
 
-    def _lay_out(self, correlation: Any) -> None:
-        expressions = [
-            (f"variables.{name}.{key}", value)
-            for name, distribution in self._variables.items()
-            for key, value in distribution._given.items()
-            if isinstance(value, Expression)
-        ]
-        definitions = self._definitions_for(expressions)
-        values = dict(self.values)
-        results = (
-            jax.eval_shape(functools.partial(parameter_values, expressions, definitions), values)
-            if expressions
-            else []
-        )
-        shapes = {
-            expression: result.shape for (_, expression), result in zip(expressions, results, strict=True)
-        }
-        variables = []
-        for name, distribution in self._variables.items():
-            given = distribution._given
-            with located(f"variables.{name}"):
-                shape = distribution._shape(*(shapes[v] for v in given.values() if isinstance(v, Expression)))
-            sources = tuple(
-                (key, v if isinstance(v, Expression) else np.shape(v)) for key, v in given.items()
-            )
-            variables.append(Variable(name, shape, distribution._family, sources))
-        if sum(math.prod(v.shape) for v in variables) > MAX_VARIABLES:
-            raise InputError(f"variables: there are more than the limit of {MAX_VARIABLES:,} variables.")
-        with located("correlation"):
-            names = [element for v in variables for element in element_names(v.name, v.shape)]
-            pairs, self._correlations = correlations.read_pairs(correlation, names)
-        value_shapes = tuple((name, np.shape(value)) for name, value in values.items())
-        self._layout: Layout = layout_of(
-            value_shapes, tuple(variables), definitions, pairs.astype(np.int64).tobytes()
-        )
-
-    def _definitions_for(self, expressions: list[tuple[str, Expression]]) -> formulas.Definitions:
-        """The definitions that parameters use. None of them may depend on a random variable."""
-        random = {
-            name
-            for name, table in self._table_of.items()
-            if table in ("variables", "solver", "time", "sweep")
-        }
-        for name, formula in self._definitions:
-            if not random.isdisjoint(formula.names):
-                random.add(name)
-        for place, expression in expressions:
-            with located(place):
-                formulas.check_names(expression, self._table_of)
-                for name in random.intersection(expression.names):
-                    raise InputError(
-                        f"{name} is random or runs over a grid, and a parameter may use only constants and design values. "
-                        "Build a dependent quantity in [define], or use [correlation]."
-                    )
-        used = formulas.needed_for(
-            (name for _, e in expressions for name in formulas.uses(e)), self._definitions
-        )
-        for name, formula in used:
-            if formulas.functions_in(formula) and not isinstance(formula, formulas.NamedFunction):
-                raise InputError(
-                    f"define.{name}: a parameter uses it, so write it as an expression, not a function."
-                )
-        return used
-
     # From numbers to a model
 
     def _theta(self) -> Any:
@@ -432,7 +367,7 @@ class Problem:
             return self._prepared
         prepared, diagnosis = prepare(self._layout, self._theta())
         if not is_traced((prepared, diagnosis)):
-            _check(self._layout, diagnosis, self._correlations)
+            check_diagnosis(self._layout, diagnosis, self._correlations)
             self._prepared = prepared
         return prepared
 
@@ -505,23 +440,3 @@ def _read_distribution(stated: Any) -> Distribution:
             "A fixed number goes in constants."
         )
     return stated
-
-
-def _check(layout: Layout, diagnosis: Diagnosis, stated_correlations: np.ndarray) -> None:
-    medians = np.asarray(diagnosis.medians)
-    for group, columns in zip(layout.groups, jax.device_get(diagnosis.given), strict=True):
-        start = 0
-        for variable in group.variables:
-            rows = slice(start, start + math.prod(variable.shape))
-            start = rows.stop
-            with located(f"variables.{variable.name}"):
-                if any(isinstance(source, Expression) for _, source in variable.parameters):
-                    group.family._check_values({key: column[rows, 0] for key, column in columns.items()})
-                if not np.isfinite(medians[group.rows][rows]).all():
-                    cut = " Check that the truncation leaves some of it." * (CUT_KEYS[0] in columns)
-                    raise InputError(f"these parameters give no distribution that can be computed.{cut}")
-    if diagnosis.nataf is not None:
-        with located("correlation"):
-            correlations.check_feasible(
-                diagnosis.nataf, layout.pairs, stated_correlations, layout.correlated_names
-            )

@@ -11,13 +11,17 @@ from reljax.results.result import Result
 Interval = tuple[float, float]
 
 
+def level_key(level: float) -> str:
+    return f"{level:.12g}"
+
+
 class ByLevel(dict[str, Any]):
     """Keyed as in JSON, by "0.05", and also readable by 0.05."""
 
     def __missing__(self, level: Any) -> Any:
         if isinstance(level, str):
             raise KeyError(level)
-        return self[f"{level:g}"]
+        return self[level_key(level)]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,28 +37,46 @@ def _u_of_means(model: Model) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _cardinal(model: Model, nodes: Array, u: Array, exponent: Array) -> Array:
-    """(variables, nodes, points): the kriging interpolant of a 1 at each node and 0 at the others (eqs. 5 and 6).
-
-    Independent variables are interpolated in their own values, and correlated ones in u.
-    """
+def _coordinates(model: Model, nodes: Array, u: Array) -> Array:
+    """(2, variables, nodes then points): positions along each cut, in the variable's own values and in u."""
     both, count = jnp.concatenate([nodes, u], axis=1), nodes.shape[1]
     x = jnp.concatenate(model.inputs(both))
-    along = jnp.where(
+    x = jnp.where(
         (jnp.arange(len(x)) < model.layout.correlated_rows)[:, None] | (x[:, :1] == x[:, 1:2]), both, x
     )
-    along = (
-        (along - along[:, count // 2, None])
-        * (nodes[:, -1:] - nodes[:, :1])
-        / (along[:, count - 1, None] - along[:, :1])
-    )
+    along = jnp.stack([x, both])
+    stretch = (nodes[:, -1:] - nodes[:, :1]) / (along[..., count - 1, None] - along[..., :1])
+    return (along - along[..., count // 2, None]) * stretch
+
+
+def _is_smoother_in_u(coordinates: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """(variables, outputs). A polynomial in x extrapolates log x or 1/x wildly into the tail of a skewed x."""
+
+    def misfit(degree: int) -> np.ndarray:
+        q = np.linalg.qr(coordinates[..., None] ** np.arange(degree + 1))[0]
+        return np.linalg.norm(cuts - q @ (q.swapaxes(-1, -2) @ cuts), axis=-2)
+
+    in_x, in_u = misfit(3) + 0.1 * misfit(2)
+    return np.asarray(in_u < in_x - 1e-9 * np.linalg.norm(cuts, axis=1))
+
+
+@jax.jit
+def _cardinal(model: Model, nodes: Array, u: Array, exponent: Array) -> Array:
+    """(variables, nodes in x then in u, points): the kriging interpolant of a 1 at each node and 0 at the others.
+
+    These are the paper's eqs. 5 and 6.
+    """
+    count = nodes.shape[1]
 
     def one(along: Array, y: Array) -> Array:
         data = Data("quadratic", "power-exponential", along[:count, None], y, jnp.ones(count))
         settings = Settings(jnp.full(1, _LENGTH * 5 / count), 1e-14, exponent, 0.0)
         return condition(data, settings, jnp.zeros(1), jnp.ones(1))[0].mean(along[count:, None])
 
-    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(along, jnp.eye(count))
+    along = jnp.concatenate(_coordinates(model, nodes, u))
+    return jnp.concatenate(
+        jnp.split(jax.vmap(jax.vmap(one, (None, 0)), (0, None))(along, jnp.eye(count)), 2), axis=1
+    )
 
 
 class Decomposition:
@@ -105,6 +123,16 @@ class Decomposition:
             table[np.ix_(others, others)] = (
                 block - values[0] - self._cuts[i, others, None] - self._cuts[j, others]
             )
+
+        in_u = _is_smoother_in_u(
+            np.asarray(_coordinates(self._model, self._nodes, self._nodes[:, :0])), self._cuts
+        )
+        chosen = np.repeat(np.stack([~in_u, in_u], axis=1), points, axis=1)
+        self._cuts = np.tile(self._cuts, (1, 2, 1)) * chosen
+        first, second = np.array(self._pairs, int).reshape(-1, 2).T
+        self._interactions = (
+            np.tile(self._interactions, (1, 2, 2, 1)) * chosen[first, :, None] * chosen[second, None]
+        )
 
     def _basis(self, u: np.ndarray) -> np.ndarray:
         exponent = np.float64(self._exponent)

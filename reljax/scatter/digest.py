@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from reljax.results.scatter import ByLevel
+from reljax.results.scatter import ByLevel, level_key
 
 _EDGES = 8192
 _BINS = 40
+_EXTREMES = 1 << 14
 
 
 class Digest:
-    """The first samples are kept whole. Later ones are counted between edges that are dense in the first ones' tails."""
+    """The first samples and the extremes are kept. The rest are counted between edges that are dense in the tails."""
 
     def __init__(self, first: np.ndarray) -> None:
         self._sorted, self._centre, self._scale = (
@@ -29,11 +30,8 @@ class Digest:
         self._edges = np.unique(
             np.concatenate([edges, np.nextafter(edges[1:][np.diff(edges) == 0], -np.inf)])
         )
-        self._at_or_below, self.count, self._range = (
-            np.zeros(len(self._edges), np.int64),
-            0,
-            (math.inf, -math.inf),
-        )
+        self._at_or_below, self.count = np.zeros(len(self._edges), np.int64), 0
+        self._least = self._greatest = np.zeros(0)
         self.add(first)
 
     def add(self, values: np.ndarray) -> None:
@@ -41,7 +39,8 @@ class Digest:
             return
         ordered = np.sort(values)
         self._at_or_below += np.searchsorted(ordered, self._edges, side="right")
-        self._range = min(self._range[0], ordered[0]), max(self._range[1], ordered[-1])
+        self._least = np.sort(np.r_[self._least, ordered[:_EXTREMES]])[:_EXTREMES]
+        self._greatest = np.sort(np.r_[self._greatest, ordered[-_EXTREMES:]])[-_EXTREMES:]
         z = (values - self._centre) / self._scale
         square = z * z
         self._sums.append(np.array([z.sum(), square.sum(), square @ z, square @ square]))
@@ -53,7 +52,7 @@ class Digest:
         )
         variance = m2 - m1**2
         third, fourth = m3 - 3 * m1 * m2 + 2 * m1**3, m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
-        varies = self._range[0] < self._range[1]
+        varies = self._least[0] < self._greatest[-1]
         return {
             "mean": self._centre + self._scale * m1,
             "std": self._scale * math.sqrt(variance * self.count / (self.count - 1)) if varies else 0.0,
@@ -65,9 +64,15 @@ class Digest:
         """Values, and how many samples are at or below each."""
         if self.count == len(self._sorted):
             return self._sorted, np.arange(1, self.count + 1)
-        return np.r_[self._range[0], self._edges, self._range[1]], np.r_[
-            1, np.maximum(self._at_or_below, 1), self.count
-        ]
+        kept = min(_EXTREMES, self.count // 2)
+        inner, ranks = (
+            (self._at_or_below > kept) & (self._at_or_below <= self.count - kept),
+            np.arange(1, kept + 1),
+        )
+        return (
+            np.r_[self._least[:kept], self._edges[inner], self._greatest[-kept:]],
+            np.r_[ranks, self._at_or_below[inner], self.count - kept + ranks],
+        )
 
     def order_statistic(self, rank: Any) -> Any:
         """Infinite past the samples' ends."""
@@ -87,7 +92,7 @@ class Digest:
         step = (1.96**2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / n) ** (1 / 3)
         low, high = np.maximum(p - step, 0), np.minimum(p + step, 1)
         margin = 1.96 * np.sqrt(p * (1 - p) / n) * (self.quantile(high) - self.quantile(low)) / (high - low)
-        q, keys = self.quantile(p), [f"{level:g}" for level in levels]
+        q, keys = self.quantile(p), [level_key(level) for level in levels]
         edges = bin_edges(self.quantile)
         below = np.rint(np.interp(edges, *self._table()))
         bands = (

@@ -24,7 +24,7 @@ from reljax.reliability.monte_carlo import SAMPLERS
 from reljax.reliability.undefined import describe_input, input_at
 from reljax.results.progress import ProgressBar
 from reljax.results.record import Record
-from reljax.results.scatter import ByLevel, ResponseResult, Scatter
+from reljax.results.scatter import ByLevel, ResponseResult, Scatter, level_key
 from reljax.scatter import sensitivities
 from reljax.scatter.decomposition import Decomposition
 from reljax.scatter.digest import Digest, bin_edges, curves
@@ -36,6 +36,7 @@ from reljax.surrogates.response_surface import fit_polynomial
 METHODS = ("lhs", "mc", "surface", "kdrm", "bivariate")
 LEVELS = (0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999)
 _KEPT_VALUES = 1 << 23
+_CHECK_SAMPLES = 1 << 13
 
 
 @with_afterchecks
@@ -125,6 +126,12 @@ def response(
         entry |= digest.describe(levels) if moments is None else _from_moments(moments, levels)
     if decomposition:
         record.warn("Quantiles come from four moments, so those far in the tails are approximations.")
+        if not black_box:
+            _check_moments(truth, u, entries, record)
+        elif method == "kdrm" and model.dimension > 1:
+            record.warn(
+                "Interactions of the variables are left out, and were not checked. bivariate includes them."
+            )
     if sobol:
         base = (
             -(-options.whole("sobol", 1 << 16 if sobol is True else sobol, 2 * REPLICATES) // REPLICATES)
@@ -217,9 +224,28 @@ def _on_surface(truth: TrueModel, record: Record) -> Callable[[np.ndarray], np.n
     return lambda u: np.array([surface.predict(factors(u)) for surface in surfaces])
 
 
+def _check_moments(truth: TrueModel, u: np.ndarray, entries: list[dict[str, Any]], record: Record) -> None:
+    """Against samples of the model, allowing for their own error. Their calls are not the method's."""
+    calls, values = truth.calls, truth(u[:_CHECK_SAMPLES])
+    truth.calls = calls
+    for name, entry, column in zip(truth.names, entries, values.T, strict=True):
+        if not np.isfinite(column).all():
+            record.flag("undefined", f"{name} is not finite at some inputs, which the moments ignore.")
+        elif np.ptp(column) > 0:
+            sampled = Digest(column).moments()
+            error = 3 * np.sqrt(max(sampled["kurtosis"] - 1, 4) / 4 / len(column))
+            gap = max(abs(entry[key] - sampled[key]) for key in ("mean", "std")) / sampled["std"] - error
+            found = ", ".join(f"{key} {value:.4g}" for key, value in sampled.items())
+            message = f"A check of {name} by sampling disagrees: {found}. Use lhs."
+            if gap > 0.1:
+                record.flag("poor_fit", message)
+            elif gap > 0.01 or not 0.5 < entry["kurtosis"] / sampled["kurtosis"] < 3:
+                record.warn(message)
+
+
 def _from_moments(moments: np.ndarray, levels: Sequence[float]) -> dict[str, Any]:
     entry: dict[str, Any] = dict(zip(("mean", "std", "skewness", "kurtosis"), moments.tolist(), strict=True))
-    keys = [f"{level:g}" for level in levels]
+    keys = [level_key(level) for level in levels]
     if not entry["std"] > 0:
         return entry | {"quantiles": ByLevel.fromkeys(keys, entry["mean"])}
     fitted = Pearson(*moments)

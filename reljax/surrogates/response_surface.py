@@ -155,6 +155,7 @@ def _equation(terms: tuple[Term, ...], coding: Mapping[str, tuple[float, float]]
 
     def coded(name: str) -> str:
         centre, identifier = coding[name][0], re.sub(r"^(?=\d)", "_", re.sub(r"\W+", "_", name))
+        identifier = name if re.fullmatch(r"[^\W\d]\w*\[\d+\]", name) else identifier
         return (
             f"({identifier} {'-' if centre > 0 else '+'} {abs(centre):.12g})"
             if abs(centre) > 1e-12 * coding[name][1]

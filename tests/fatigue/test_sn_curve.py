@@ -135,3 +135,62 @@ def test_one_set_of_stress_runs_serves_every_curve(tmp_path):
         return result.calls
 
     assert [design(level) for level in (0.9, 0.95, 0.99)] == [75, 0, 0]
+
+
+def rows_of(lives, separator=","):
+    return "".join(f"{600 + 20 * i}{separator}{life}\n" for i, life in enumerate(lives))
+
+
+@pytest.mark.parametrize(
+    ("heading", "scale"),
+    [
+        ("Cycles (1000s)", 1e3),
+        ("Cycles/1000", 1e3),
+        ("N [k]", 1e3),
+        ("N (10⁶)", 1e6),
+        ("Cycles at 105 Hz", 1),
+        ("Cycles (max 1e7)", 1),
+    ],
+)
+def test_a_scale_in_the_heading_is_neither_missed_nor_invented(write, heading, scale):
+    lives = np.array([950, 700, 420, 310])
+    curve = rj.fit_sn(write(f"S,{heading}\n{rows_of(lives)}", "t.csv"), model="semi-log")
+    assert curve.intercept == pytest.approx(
+        stats.linregress([600, 620, 640, 660], np.log10(lives * scale)).intercept
+    )
+
+
+@pytest.mark.parametrize(
+    ("heading", "failed", "survived"),
+    [
+        ("RO", 0, 1),
+        ("Status", "broken", "not broken"),
+        ("Result", "failed", "didn't fail"),
+        ("Bruch", "ja", "nein"),
+        ("Remark", "no runout", "runout"),
+    ],
+)
+def test_the_ways_to_mark_a_run_out(write, heading, failed, survived):
+    rows = rows_of(
+        [f"2000000,{survived}", *(f"{life},{failed}" for life in (950000, 700000, 420000, 310000))]
+    )
+    assert rj.fit_sn(write(f"S,N,{heading}\n{rows}", "t.csv")).runouts == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("S\tN\n" + rows_of(["950.000", "700.000", "420.000"], "\t"), "row 2.*thousands separator"),
+        ("id,S,N\n1,600,950000\n# 2,620,700000\n3,640,420000\n4,660,310000\n", "row 3 may be a comment"),
+        ("S,N,Result\n" + rows_of(["2000000,passed", "700000,failed", "420000,failed"]), "row 2.*run-out"),
+    ],
+)
+def test_a_table_with_two_readings_is_refused(write, text, message):
+    with pytest.raises(rj.InputError, match=message):
+        rj.fit_sn(write(text, "t.csv"))
+
+
+def test_a_faulty_looking_first_row_is_not_taken_for_the_header(write):
+    path = write(rows_of([">1e7", 950000, 700000, 420000, 310000]), "t.csv")
+    curve = rj.fit_sn(path, stress_column="1", life_column="2")
+    assert (curve.tests, curve.runouts) == (5, 1)

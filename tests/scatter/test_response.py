@@ -160,3 +160,28 @@ def test_type_four_is_continuous_with_its_neighbours():
     assert rj.Pearson(0, 1, 1e-4, 3 + 1e-5).sf(3) == pytest.approx(stats.norm.sf(3), rel=1e-2)
     with pytest.raises(rj.InputError, match="no distribution"):
         rj.Pearson(0, 1, 2, 4)
+
+
+@pytest.mark.parametrize(("text", "power"), [("1/x", -1), ("sqrt(x)", 0.5), ("x^2", 2)])
+def test_dimension_reduction_follows_powers_of_a_skewed_variable(text, power):
+    result = rj.response(rj.Problem({"x": rj.LogNormal(mean=1, std=0.3)}, {"y": text}), method="kdrm")
+    variance = np.log(1.09)
+    exact = stats.lognorm(abs(power) * variance**0.5, scale=np.exp(-power * variance / 2))
+    mean, std, _, kurtosis = moments(result.responses["y"])
+    assert (mean, std) == pytest.approx((exact.mean(), exact.std()), rel=2e-3)
+    assert kurtosis == pytest.approx(3 + exact.stats("k"), rel=0.03) and result.status == "ok"
+
+
+def test_an_interaction_that_the_cuts_miss_is_flagged():
+    problem = rj.Problem({name: rj.Normal(mean=0, std=1) for name in "ab"}, {"y": "0.1*a + a*b"})
+    additive, paired = (rj.response(problem, method=method) for method in ("kdrm", "bivariate"))
+    assert (additive.status, additive.calls, paired.status) == ("poor_fit", 9, "ok")
+    assert paired.responses["y"].std == pytest.approx(1.01**0.5, rel=1e-3)
+
+
+def test_quantiles_beyond_the_first_batch_are_exact():
+    values = np.random.default_rng(0).normal(size=(200, 5000))
+    digest, levels = Digest(values[0]), [1e-5, 1 - 2e-7, 1 - 1e-7]
+    for batch in values[1:]:
+        digest.add(batch)
+    assert list(digest.describe(levels)["quantiles"].values()) == pytest.approx(np.quantile(values, levels))

@@ -93,3 +93,10 @@ def test_from_doe_through_a_solver_to_fit_surface(cli, write):
 
 def test_text_in_a_csv_never_becomes_a_formula():
     assert as_csv({"=cmd()": [1], "@x": [-2], "fine": [3]}) == "'=cmd(),'@x,fine\n1,-2,3\n"
+
+
+def test_vector_elements_and_a_diameter_headed_id_are_factors(write):
+    x = np.random.default_rng(0).uniform(size=(12, 3))
+    rows = "".join(f"{i},{a},{b},{c},{a + 2 * b + 3 * c}\n" for i, (a, b, c) in enumerate(x))
+    surface = rj.fit_surface(write(f"run,x[0],x[1],ID,y\n{rows}", "runs.csv"), terms="linear")
+    assert surface.predict({"x[0]": 1, "x[1]": 1, "ID": 1}) == pytest.approx(6) and "x[1]" in surface.equation
