@@ -1,6 +1,7 @@
 """Runs of a model that gives a whole curve of margins at one age."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,7 +56,8 @@ class CurveRuns(TrueModel):
             self.names or tuple(results[0]),
             self.sizes or tuple(np.size(c) for c in results[0].values()),
         )
-        allowed = {1, *(len(grid.points) for grid in self.problem._stated.grids if not grid.is_time)}
+        lengths = [len(grid.points) for grid in self.problem._stated.grids if not grid.is_time]
+        allowed = {1, *lengths, math.prod(lengths)}
         for row, result in zip(u, results, strict=True):
             sizes = tuple(np.size(result.get(name, ())) for name in self.names)
             if sizes != self.sizes or (self._runner and not allowed >= set(sizes)):

@@ -21,7 +21,7 @@ from reljax.engine.vectorise import vectorised
 from reljax.errors import InputError
 from reljax.model.grids import AT
 from reljax.model.problem import Problem, checked_problem
-from reljax.model.system import read_system
+from reljax.model.system import is_series, read_system
 from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.counting import points_at
 from reljax.reliability.failures import inputs_at
@@ -35,6 +35,7 @@ from reljax.results.scatter import ByLevel, level_key
 METHODS = ("mc", "set-theory", "metamodel")
 _DEFAULT_SAMPLES = 10**6
 _SHIFTED_SAMPLES = 1 << 16
+_LEAST_CHECKED = 0.005  # an F at which about one held-out run fails
 
 
 @with_afterchecks
@@ -68,6 +69,8 @@ def lifetime(
         options.choice("method", method, METHODS),
         [options.fraction("a life", share) for share in lives],
     )
+    if method != "metamodel" and (surrogate, rank, runs) != ("kriging", "variance", 160):
+        raise InputError("surrogate, rank and runs go with the method metamodel.")
     stop = read_stop(
         _DEFAULT_SAMPLES if samples is cov is time_limit is None else samples, cov, time_limit, 10**9
     )
@@ -84,6 +87,8 @@ def lifetime(
     else:
         ageing, diagnostics = TrueAgeing(problem._model_at_one_time("least"), times), {}
         width = ageing.model.dimension + 2 * len(ageing.model.limit_states.names)
+    if method == "set-theory":
+        _require_series(problem, ageing.model.limit_states.names)
     passage = Passage(ageing, sampler, width)
     sample_until(stop, passage, record, progress, 1 << 15)
     table, totals = passage.curve(method == "set-theory"), passage.totals
@@ -96,12 +101,17 @@ def lifetime(
         flag_undefined(record, totals.undefined, point, "They count as failed from that time on.")
     if method == "metamodel":
         table = _with_model_error(table, ageing, errors, sampler, width, record)
+        if table[-1, 0] < _LEAST_CHECKED:
+            record.warn(
+                "Few of the meta-model's runs lie near failure, so a mode that shows only there would be missed."
+            )
     if record.status != "interrupted":
         flag_unmet(stop, passage.estimate(), passage.samples, record)
     if table[-1, 0] * passage.samples < 10:
         record.warn(
             "Hardly any sample failed, so read the band and not R. `reljax run` reaches small probabilities."
         )
+    _warn_of_loose_lives(times, table[:, 0], [0.1, *shares], record)
     reliability = tuple((1 - table[:, 0]).tolist())
     with np.errstate(all="ignore"):
         hazard = np.append(np.nan, -np.diff(np.log(reliability)) / np.diff(times) + 0.0)
@@ -132,6 +142,22 @@ def lifetime(
     return result
 
 
+def _require_series(problem: Problem, names: tuple[str, ...]) -> None:
+    if not is_series(read_system(problem._stated.system, names), names):
+        raise InputError("the set-theory sum holds for a series system only. Use --method mc.")
+
+
+def _warn_of_loose_lives(times: np.ndarray, failed: np.ndarray, shares: list[float], record: Record) -> None:
+    for share in dict.fromkeys(shares):
+        k, name = int(np.argmax(failed >= share)), f"B{100 * share:g}"
+        if failed[0] >= share and times[0] > 0:
+            record.warn(f"{name} is {times[0]:g} or less: that share has failed at the first time.")
+        elif k and failed[k] - failed[k - 1] > 3 * share:
+            record.warn(
+                f"The grid only places {name} between {times[k - 1]:g} and {times[k]:g}. Take a shorter step."
+            )
+
+
 def _build(
     problem: Problem, recipe: metamodel.Recipe, record: Record
 ) -> tuple[metamodel.MetaAgeing, np.ndarray, dict[str, float]]:
@@ -144,10 +170,23 @@ def _build(
         recipe, inputs_at(model, u).T, tables, truth.names, truth.sizes
     )
     record.calls = truth.calls
+    if problem._external:
+        _warn_of_coarse_sweeps(np.array(tables), truth, record)
     ageing = metamodel.MetaAgeing(
         model, times, curves, 0 * errors, read_system(problem._stated.system, truth.names)
     )
     return ageing, errors, {"rank": rank, "held_out_error": float(errors.max())}
+
+
+def _warn_of_coarse_sweeps(tables: np.ndarray, truth: CurveRuns, record: Record) -> None:
+    """A black box cannot be refined for nothing, so its curves are thinned instead."""
+    for name, curves in zip(truth.names, np.split(tables, np.cumsum(truth.sizes)[:-1], axis=2), strict=True):
+        least = curves.min(axis=2)
+        thinned = np.minimum(curves[..., ::2].min(axis=2), curves[..., -1])
+        if np.any((thinned - least).mean(axis=1) > 0.2 * least.std(axis=1)):
+            record.warn(
+                f"{name} changes if every second point of its sweep is dropped, so a finer one may change the answer."
+            )
 
 
 def _with_model_error(

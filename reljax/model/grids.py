@@ -58,6 +58,10 @@ def read_bands(stated: Any) -> tuple[tuple[float, ...], ...]:
 
 def _read_band(stated: Any) -> np.ndarray:
     if not isinstance(stated, Mapping):
+        if number(stated).ndim > 1:
+            raise InputError(
+                "expected one list of points. Write each band as { start = 12, stop = 14, step = 0.1 }."
+            )
         points = np.ravel(number(stated))
         if np.any(np.diff(points) <= 0):
             raise InputError("the points of a grid must rise. Sort them, and remove repeats.")

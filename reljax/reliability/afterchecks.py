@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from scipy import special
 
 from reljax.engine.precision import in_float64
 from reljax.expressions.parser import Expression, Node
+from reljax.model import formulas
 from reljax.model.grids import MOST_POINTS_TOGETHER
 from reljax.model.problem import Problem
 from reljax.reliability.failures import margins_at
@@ -19,6 +21,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _NOTABLE_SHARE = 0.01
 _NOTABLE_SHIFT = 0.05  # in standard deviations of the margin, and so about the same in β
 _REFINEMENT = 7
+_PLAIN = 512
 
 
 def with_afterchecks(method: F) -> F:
@@ -39,32 +42,70 @@ def with_afterchecks(method: F) -> F:
     return cast(F, entry)
 
 
+def _check_points(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Plain samples, then as many that reach into the tails, with their importance weights."""
+    u, wide = np.random.default_rng(0).normal(size=(2 * _PLAIN, dimension)), min(1 + 3 / dimension**0.5, 2.5)
+    u[_PLAIN:] *= wide
+    log_ratio = np.sum(u**2, axis=1) * (1 - wide**-2) / 2 - dimension * math.log(wide)
+    return u, special.expit(-log_ratio) / _PLAIN
+
+
+def _change(coarse: np.ndarray, fine: np.ndarray, weights: np.ndarray) -> str | None:
+    """What a finer grid does to one margin, if that matters."""
+    if np.any(np.isnan(fine) & ~np.isnan(coarse)):
+        return "is NaN"
+    added, before = weights * ((fine <= 0) & (coarse > 0)), weights @ (coarse <= 0)
+    if added.sum() - 1.5 * np.linalg.norm(added) > 0.2 * before + 1e-12:
+        return f"fails more often: about {before + added.sum():.1g} and not {before:.1g}"
+    defined = np.flatnonzero(np.isfinite(fine[:_PLAIN]) & np.isfinite(coarse[:_PLAIN]))
+    if len(defined) < 2:
+        return None
+    low, lower, spread = (
+        np.quantile(coarse[defined], 0.05),
+        np.quantile(fine[defined], 0.05),
+        fine[defined].std(),
+    )
+    if low - lower > _NOTABLE_SHIFT * spread and lower < 6 * spread:
+        return f"has a low end of {lower:.4g} and not {low:.4g}"
+    return None
+
+
 @in_float64
 def _coarse_grids(problem: Problem) -> list[str]:
-    """Each grid is refined in turn, and the low end of the margins compared on the same samples."""
+    """Each grid is refined in turn, and the margins compared on the same samples."""
     stated, found = problem._stated, []
     if not stated.grids or not stated.formulas:
         return []
     model = problem._model()
-    u = np.random.default_rng(0).normal(size=(1024, model.dimension))
+    u, weights = _check_points(model.dimension)
     coarse = margins_at(model, u)
+    uses = [
+        formulas.reached_from(formulas.uses(formula), stated.definitions) for _, formula in stated.formulas
+    ]
     for at, grid in enumerate(stated.grids):
-        if math.prod(len(g.points) for g in stated.grids) * _REFINEMENT > MOST_POINTS_TOGETHER // 10:
-            continue  # too costly to look, and already fine
+        sizes = [
+            math.prod(len(g.points) for g in stated.grids if g.name in used)
+            for used in uses
+            if grid.name in used
+        ]
+        if not sizes or all(len(band) == 1 for band in grid.bands):
+            continue
+        if max(sizes) * _REFINEMENT > MOST_POINTS_TOGETHER // 10:
+            found.append(
+                f"There are too many grid points to check whether a finer {grid.name} would change the answer."
+            )
+            continue
         grids = (*stated.grids[:at], grid.refined(_REFINEMENT), *stated.grids[at + 1 :])
         fine = margins_at(problem._model(stated=dataclasses.replace(stated, grids=grids)), u)
-        with np.errstate(all="ignore"):
-            low, lower, spread = (
-                np.quantile(coarse, 0.05, axis=1),
-                np.quantile(fine, 0.05, axis=1),
-                fine.std(axis=1),
-            )
-            changed = (low - lower > _NOTABLE_SHIFT * spread) & (lower < 6 * spread)
-        for row in np.flatnonzero(changed)[:1]:
-            found.append(
-                f"A finer grid of {grid.name} would change the answer: between its points, the low end of "
-                f"{model.limit_states.names[row]} falls from {low[row]:.4g} to {lower[row]:.4g}. Take a shorter step."
-            )
+        changes = {
+            name: _change(before, after, weights)
+            for name, before, after in zip(model.limit_states.names, coarse, fine, strict=True)
+        }
+        found += [
+            f"A finer grid of {grid.name} would change the answer: between its points, {name} {change}. Take a shorter step."
+            for name, change in changes.items()
+            if change
+        ][:1]
     return found
 
 

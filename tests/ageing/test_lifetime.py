@@ -147,3 +147,30 @@ def test_cost_under_a_reliability_at_an_age():
 def test_bad_grids(grid, message):
     with pytest.raises(rj.InputError, match=rf"time\.t: .*{message}"):
         standard("u", time={"t": grid})
+
+
+def test_a_coarse_grid_is_noticed_where_only_the_tail_or_a_nan_shows_it():
+    def warnings(text, points):
+        variables = {"f": rj.Normal(mean=1.3, std=0.1), "s": rj.Normal(mean=5, std=0.8)}
+        return " ".join(
+            rj.monte_carlo(rj.Problem(variables, text, sweep={"w": points}), samples=1e5).warnings
+        )
+
+    peak = "s - 0.02/sqrt((f - w)**2 + 1e-6)"
+    assert "fails more often" in warnings(peak, np.linspace(0.5, 1, 3))
+    assert "finer" not in warnings(peak, np.linspace(0.5, 1, 251))
+    assert "is NaN" in warnings("s + sqrt(abs(w - 0.5) - 0.2)", [0, 1])
+
+
+def test_what_would_mislead_is_refused_or_said():
+    parallel = standard({"a": "u + 3*t", "b": "u + 6 - 3*t"}, time={"t": [0, 1, 2]}, system="a and b")
+    with pytest.raises(rj.InputError, match="series system only"):
+        rj.lifetime(parallel, method="set-theory")
+    with pytest.raises(rj.InputError, match="go with the method metamodel"):
+        rj.lifetime(parallel, runs=200)
+    with pytest.raises(rj.InputError, match="each band"):
+        standard("u + w", sweep={"w": [[12, 14], [20, 22]]})
+    assert (
+        "B10 between 0 and 10"
+        in rj.lifetime(standard("u + 5 - t/2", time={"t": [0, 10]}), samples=1e4).warnings[0]
+    )
