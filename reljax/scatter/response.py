@@ -19,7 +19,7 @@ from reljax.model.problem import Problem, checked_problem
 from reljax.model.standard import Model
 from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.counting import draw, points_at
-from reljax.reliability.failures import inputs_at
+from reljax.reliability.failures import inputs_at, margins_at
 from reljax.reliability.monte_carlo import SAMPLERS
 from reljax.reliability.undefined import describe_input, input_at
 from reljax.results.progress import ProgressBar
@@ -226,9 +226,9 @@ def _on_surface(truth: TrueModel, record: Record) -> Callable[[np.ndarray], np.n
 
 def _check_moments(truth: TrueModel, u: np.ndarray, entries: list[dict[str, Any]], record: Record) -> None:
     """Against samples of the model, allowing for their own error. Their calls are not the method's."""
-    calls, values = truth.calls, truth(u[:_CHECK_SAMPLES])
-    truth.calls = calls
-    for name, entry, column in zip(truth.names, entries, values.T, strict=True):
+    for name, entry, column in zip(
+        truth.names, entries, margins_at(truth.model, u[:_CHECK_SAMPLES]), strict=True
+    ):
         if not np.isfinite(column).all():
             record.flag("undefined", f"{name} is not finite at some inputs, which the moments ignore.")
         elif np.ptp(column) > 0:

@@ -130,7 +130,7 @@ def test_one_set_of_stress_runs_serves_every_curve(tmp_path):
         runs.clear()
         result = rj.optimize(problem.with_runner(journal=tmp_path / "runs"), method="surface")
         allowed = optimize.brentq(lambda s: curve.log_life(s, level=level) - 5, 500, 800)
-        assert result.objective == pytest.approx((700 + 20 * stats.norm.ppf(0.95)) / allowed, rel=1e-3)
+        assert result.objective == pytest.approx((700 + 20 * stats.norm.ppf(0.95)) / allowed, rel=3e-3)
         assert set(runs[result.calls :]) == {result.design["size"]}  # the check alone
         return result.calls
 

@@ -85,8 +85,10 @@ class Runner:
         self.new_runs = 0
 
     def take_unused(self, wanted: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-        """Once a study asks for nothing that the journal has, the journalled runs that it has not yet seen."""
-        if any(_key(job["inputs"]) in self._unused for job in wanted):
+        """Once a study leaves the journal's path, the journalled runs that it has not yet seen."""
+        hits = sum(_key(job["inputs"]) in self._unused for job in wanted)
+        # One hit in a batch proves no resumption: every first design has the centre point.
+        if hits > 1 or hits in (len(wanted), len(self._unused)):
             return []
         entries = [entry for key, entry in self._known.items() if key in self._unused]
         self._unused.clear()

@@ -119,7 +119,7 @@ class TrueModel:
             self._learn_names([self._margins_of(entry) for entry in entries])
 
     def recall(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """If the journal has none of the points `u`, the journal's other runs of this problem: their u and margins.
+        """If the points `u` are not the journal's next, the journal's other runs of this problem: their u and margins.
 
         A resumed study normally asks for the same points again. After a new seed or other options, it does not.
         """
