@@ -110,11 +110,11 @@ class _TypeFour:
 
     def cdf(self, z: Any) -> Any:
         y, panel = self._located(z)
-        return self._below[panel] + self._integral(self._edges[panel], y)
+        return np.clip(self._below[panel] + self._integral(self._edges[panel], y), 0, 1)
 
     def sf(self, z: Any) -> Any:
         y, panel = self._located(z)
-        return self._above[panel + 1] + self._integral(y, self._edges[panel + 1])
+        return np.clip(self._above[panel + 1] + self._integral(y, self._edges[panel + 1]), 0, 1)
 
     def _inverse(self, below: Any, above: Any) -> Any:
         low, high = np.full(np.shape(below), self._edges[0]), np.full(np.shape(below), self._edges[-1])

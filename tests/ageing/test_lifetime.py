@@ -157,7 +157,7 @@ def test_a_coarse_grid_is_noticed_where_only_the_tail_or_a_nan_shows_it():
         )
 
     peak = "s - 0.02/sqrt((f - w)**2 + 1e-6)"
-    assert "fails more often" in warnings(peak, np.linspace(0.5, 1, 3))
+    assert "fails more often" in warnings(peak, np.linspace(0.5, 1, 6))
     assert "finer" not in warnings(peak, np.linspace(0.5, 1, 251))
     assert "is NaN" in warnings("s + sqrt(abs(w - 0.5) - 0.2)", [0, 1])
 

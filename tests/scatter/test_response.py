@@ -185,3 +185,9 @@ def test_quantiles_beyond_the_first_batch_are_exact():
     for batch in values[1:]:
         digest.add(batch)
     assert list(digest.describe(levels)["quantiles"].values()) == pytest.approx(np.quantile(values, levels))
+
+
+@given(st.floats(-0.3, 0.3), st.floats(3.3, 6))
+def test_a_far_pearson_tail_is_still_a_probability(skewness, kurtosis):
+    fitted, far = rj.Pearson(0, 1, skewness, kurtosis), np.array([-1e4, -50, 50, 1e4])
+    assert all(0 <= p <= 1 for p in (*fitted.cdf(far), *fitted.sf(far)))
