@@ -1,7 +1,7 @@
 """Design optimisation: random starts, calls per sub-problem, time beside SciPy and OpenTURNS, and scaling."""
 
+import contextlib
 import functools
-import time
 import tomllib
 
 import jax
@@ -28,13 +28,13 @@ OPTIMA = {
 RANDOM_STARTS = 10
 
 
-def search_alone(problem):
-    """PMA from the stated start, without the sampling check, which the peers do not make."""
+def search_alone(problem, method="pma"):
+    """From the stated start, without the sampling check, which the peers do not make."""
     task, targets = read_task(problem, read_goal(problem._goal, problem._table_of))
     box = task.box
     solver = Solver(box.position(box.lower), box.position(box.upper), 1, None)
     design, start = (
-        FirstOrderDesign(task, None, solver, "pma", 0),
+        FirstOrderDesign(task, None, solver, method, 0),
         box.position(np.asarray(task.margins.theta)[box.slots]),
     )
     return lambda: design.solve(targets.betas, start[None])
@@ -42,11 +42,8 @@ def search_alone(problem):
 
 def accuracy_row(name):
     jax.clear_caches()
-    began = time.perf_counter()
     problem, rng = rj.load(CASES / f"{name}.toml"), np.random.default_rng(0)
-    objectives = [rj.optimize(problem, method="pma").objective]
-    first = time.perf_counter() - began
-    objectives += [rj.optimize(problem, method=method).objective for method in ("ria", "sora")]
+    objectives = [rj.optimize(problem, method=method).objective for method in ("pma", "ria", "sora")]
     starts = [
         {key: rng.uniform(e.lower, e.upper) for key, e in problem._design.items()}
         for _ in range(RANDOM_STARTS)
@@ -67,7 +64,6 @@ def accuracy_row(name):
         right,
         f"{auto.objective:.5f}",
         f"{gap:.3f}",
-        f"{first:.1f}",
     )
 
 
@@ -132,28 +128,42 @@ class DoubleLoop:
                 break
         return self.margins[row]([*(mean + std * u), *design])
 
+    def worst_margin_by_slsqp(self, row, design):
+        """The usual inner loop: a general optimiser, with forward differences."""
+        mean, std = self.moments(design)
+
+        def margin(u):
+            return self.margins[row]([*(mean + std * u), *design])
+
+        slope = optimize.approx_fprime(0 * mean, margin, 1e-5)
+        size = np.linalg.norm(slope)
+        found = optimize.minimize(
+            lambda u: margin(u) / size, -3 * slope / size, method="SLSQP", tol=1e-8,
+            constraints={"type": "ineq", "fun": lambda u: 9 - u @ u, "jac": lambda u: -2 * u},
+        )  # fmt: skip
+        return found.fun * size
+
     def openturns_index(self, row, design):
         import openturns as ot
 
         vector = ot.CompositeRandomVector(
             self._symbolic(row), ot.RandomVector(ot.Normal(*self.moments(design)))
         )
-        try:
-            return (
-                peers.openturns_form(
-                    ot.ThresholdEvent(vector, ot.LessOrEqual(), 0.0)
-                ).getGeneralisedReliabilityIndex()
-                - 3
-            )
-        except (RuntimeError, TypeError):  # no design point in reach
-            return 30 * np.sign(self.margins[row]([*self.moments(design)[0], *design]))
+        mean, std = self.moments(design)
+        slope = optimize.approx_fprime(0 * mean, lambda u: self.margins[row]([*(mean + std * u), *design]))
+        tangent = self.margins[row]([*mean, *design]) / np.linalg.norm(slope)
+        if abs(tangent) < 7:  # farther out its β saturates or its search fails, which misleads SLSQP
+            with contextlib.suppress(RuntimeError, TypeError):
+                found = peers.openturns_form(ot.ThresholdEvent(vector, ot.LessOrEqual(), 0.0))
+                return found.getGeneralisedReliabilityIndex() - 3
+        return tangent - 3
 
     @functools.cache  # noqa: B019
     def _symbolic(self, row):
         self.stated.margin = self.texts[row]
         return peers.openturns_function(self.stated)
 
-    def solve(self, measure):
+    def solve(self, measure, step):
         def at_means(design):
             return -self.margins[-1]([*self.moments(design)[0], *design])
 
@@ -164,9 +174,17 @@ class DoubleLoop:
             method="SLSQP",
             bounds=[(entry["lower"], entry["upper"]) for entry in entries],
             constraints={"type": "ineq", "fun": lambda d: [measure(row, d) for row in rows]},
-            options={"eps": 1e-6},
+            options={"eps": step},
         )
         return at_means(found.x)
+
+
+def peer_seconds(loop, measure, optimum):
+    """At the fastest difference step that reaches the optimum, or None."""
+    solves = [functools.partial(loop.solve, measure, step) for step in (1e-3, 1e-4, 1e-5, 1e-6)]
+    return min(
+        (best_seconds(solve, 2) for solve in solves if abs(solve() / optimum - 1) < 1e-3), default=None
+    )
 
 
 def speed_row(name):
@@ -174,18 +192,19 @@ def speed_row(name):
 
     ot.Log.Show(ot.Log.NONE)
     problem, loop = rj.load(CASES / f"{name}.toml"), DoubleLoop(name)
-    ours = best_seconds(search_alone(problem))
-    row = [
-        name,
-        f"{ours * 1e3:.0f}",
-        f"{best_seconds(lambda: rj.optimize(problem, method='pma'), 3) * 1e3:.0f}",
+    first = best_seconds(lambda: rj.optimize(problem, method="pma"), 1)
+    whole = best_seconds(lambda: rj.optimize(problem, method="pma"), 3)
+    ours = [best_seconds(search_alone(problem, method), 20) for method in ("pma", "sora")]
+    theirs = [
+        peer_seconds(loop, measure, OPTIMA[name])
+        for measure in (loop.worst_margin_by_slsqp, loop.worst_margin, loop.openturns_index)
     ]
-    for measure in (loop.worst_margin, loop.openturns_index):
-        began = time.perf_counter()
-        right = abs(loop.solve(measure) / OPTIMA[name] - 1) < 1e-3
-        seconds = time.perf_counter() - began
-        row.append(f"{seconds * 1e3:.0f} ({seconds / ours:.2g}×)" + ("" if right else ", wrong optimum"))
-    return row
+    return (
+        name,
+        f"{first:.1f}",
+        *(f"{seconds * 1e3:.0f}" for seconds in (whole, *ours)),
+        *(f"{s * 1e3:.0f} ({s / ours[0]:.2g}×)" if s else "No optimum" for s in theirs),
+    )
 
 
 def scaling_row(size):
@@ -204,16 +223,10 @@ def scaling_row(size):
 def main():
     jax.config.update("jax_enable_x64", True)
     print(describe("optax", "scipy", "openturns"), end="\n\n", flush=True)
-    speeds = [speed_row(name) for name in ("two_bar_truss", "welded_beam", "youn_choi")]
+    ours = ["First call, s", "Four starts and the check", "pma", "sora"]
     print_table(
-        [
-            "Milliseconds",
-            "reljax search",
-            "With 4 starts and the check",
-            "SLSQP, differences",
-            "SLSQP, OpenTURNS FORM",
-        ],
-        speeds,
+        ["Milliseconds", *ours, "SLSQP inside", "Modified HL-RF inside", "OpenTURNS FORM inside"],
+        [speed_row(name) for name in ("welded_beam", "two_bar_truss", "youn_choi")],
     )
     print_table(["Design variables", "Status", "Search, ms"], [scaling_row(size) for size in (10, 30, 100)])
     print_table(
@@ -229,7 +242,6 @@ def main():
         f"Right from {RANDOM_STARTS} random starts",
         "auto",
         "Its worst gap in β",
-        "First call, s",
     ]
     print_table(header, [accuracy_row(name) for name in OPTIMA])
 

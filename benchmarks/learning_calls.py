@@ -28,7 +28,14 @@ METHODS = {
     "kernel-is": rj.kernel_is,
     "ak-mcs": rj.ak_mcs,
     "published": functools.partial(
-        rj.kernel_is, chains=1, trim=True, weights="kernel", covariance="sample", cov=0.05
+        rj.kernel_is,
+        chains=1,
+        trim=True,
+        weights="kernel",
+        covariance="sample",
+        kernel="gaussian",
+        learning="u",
+        cov=0.05,
     ),
 }
 
@@ -81,7 +88,7 @@ def main():
         "Median s",
     ]
     for method in arguments.methods:
-        print_table(header, [row(name, method, arguments.seeds, references[name]) for name in NAMES])
+        print_table(header, (row(name, method, arguments.seeds, references[name]) for name in NAMES))
     print_table(
         ["Chain points", "Eq. 6 is not zero, of 100", "Eq. 7"],
         [underflow_row(m) for m in (50, 60, 65, 70, 100)],

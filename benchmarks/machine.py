@@ -1,5 +1,6 @@
 """What a benchmark ran on, and its tables."""
 
+import itertools
 import platform
 import re
 from importlib import metadata
@@ -14,7 +15,7 @@ CASES = Path(__file__).parent / "cases"
 def describe(*packages):
     import jax
 
-    from reljax.engine.loop import available_cores
+    from reljax.engine.devices import available_cores
 
     cpuinfo = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
@@ -30,6 +31,6 @@ def geometric_mean(values):
 
 
 def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print(flush=True)

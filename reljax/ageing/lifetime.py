@@ -16,6 +16,7 @@ from reljax.ageing.passage import Passage, TrueAgeing
 from reljax.engine import philox
 from reljax.engine.loop import redraw
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.engine.sequences import Independent, Sampler
 from reljax.engine.vectorise import vectorised
 from reljax.errors import InputError
@@ -28,7 +29,6 @@ from reljax.reliability.failures import inputs_at
 from reljax.reliability.stopping import flag_unmet, read_stop, sample_until
 from reljax.reliability.undefined import flag_undefined, input_at
 from reljax.results.lifetime import LifetimeResult, Onset, age_at
-from reljax.results.record import Record
 from reljax.results.result import Interrupted
 from reljax.results.scatter import ByLevel, level_key
 

@@ -18,6 +18,7 @@ from scipy import special
 
 from reljax.design.formulations import Formulation
 from reljax.design.task import Targets, Task, named_design
+from reljax.engine.record import Record
 from reljax.engine.solver import Solution, Solver
 from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
@@ -28,7 +29,6 @@ from reljax.reliability.learning.active import first_design
 from reljax.reliability.learning.populations import Adaptive
 from reljax.reliability.learning.surrogate import ROBUST, Surrogate
 from reljax.results.probability import Estimate
-from reljax.results.record import Record
 from reljax.scatter import kdrm
 from reljax.surrogates.designs import space_filling
 from reljax.surrogates.kriging import Kriging

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from reljax.design.formulations import TRACKED, FirstOrder, tracked_from
@@ -18,7 +19,9 @@ _MOST_CYCLES = 25
 class FirstOrderDesign:
     def __init__(self, task: Task, scatter: Any, solver: Solver, method: str, seed: int) -> None:
         self._solver, self._nested = solver, method != "sora"
-        self._program = FirstOrder(task, None, scatter, np.int64(_GLOBAL_CALLS), method == "ria")
+        self._program = jax.device_put(
+            FirstOrder(task, None, scatter, np.int64(_GLOBAL_CALLS), method == "ria")
+        )
         batches = -(-_FRESH_STARTS // (TRACKED * solver.lanes))
         starts = starting_points(batches * solver.lanes * TRACKED, task.margins.dimension, seed)
         shape = (batches, solver.lanes, 1, TRACKED, task.margins.dimension)
@@ -97,7 +100,8 @@ class FirstOrderDesign:
 
 def _distinct_worst(u: np.ndarray, values: np.ndarray) -> list[int]:
     chosen: list[int] = []
-    for i in np.argsort(values):
-        if len(chosen) < TRACKED and np.all(np.linalg.norm(u[chosen] - u[i], axis=1) > 0.05):
-            chosen.append(int(i))
+    left = np.argsort(values)
+    while len(left) and len(chosen) < TRACKED:
+        chosen.append(int(left[0]))
+        left = left[np.linalg.norm(u[left] - u[left[0]], axis=1) > 0.05]
     return chosen + chosen[:1] * (TRACKED - len(chosen))

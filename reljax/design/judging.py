@@ -4,8 +4,8 @@ from scipy import special
 
 from reljax.design import verification
 from reljax.design.task import WHOLE_SYSTEM
+from reljax.engine.record import Record
 from reljax.results.design import Constraint, Verified
-from reljax.results.record import Record
 
 _MISS = 0.02  # in β: a shortfall beyond this is reported
 _UNTRUSTED_MISS = 0.25

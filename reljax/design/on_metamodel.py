@@ -13,13 +13,13 @@ from reljax.ageing import metamodel
 from reljax.ageing.curve_runs import CurveRuns
 from reljax.design.on_surrogate import design_values_used, physical_inputs
 from reljax.design.task import box_of, named_design
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.design_variables import DesignVariable
 from reljax.model.goal import Goal
 from reljax.model.problem import Problem
 from reljax.reliability.failures import margins_at
 from reljax.results.design import DesignResult
-from reljax.results.record import Record
 
 _FIRST_REACH = 0.15  # of each design value's range, either way
 _MOST_VISITS = 15

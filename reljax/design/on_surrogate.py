@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from reljax.design.task import box_of, named_design
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model import formulas
 from reljax.model.external.true_model import OutOfCalls, TrueModel
@@ -20,7 +21,6 @@ from reljax.reliability.learning.active import on_surrogate
 from reljax.reliability.learning.populations import Adaptive
 from reljax.reliability.learning.surrogate import ROBUST, Surrogate
 from reljax.results.design import DesignResult, Verified
-from reljax.results.record import Record
 from reljax.surrogates.designs import space_filling
 
 _TOLERANCE = 0.03  # of pf, which is 0.01 in β

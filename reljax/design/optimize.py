@@ -7,12 +7,12 @@ from reljax.design.on_metamodel import optimize_on_metamodel
 from reljax.design.on_surrogate import optimize_black_box
 from reljax.design.study import Study
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.errors import InputError, located, shorten
 from reljax.model.goal import read_goal
 from reljax.model.problem import Problem, checked_problem
 from reljax.reliability.afterchecks import with_afterchecks
 from reljax.results.design import DesignResult
-from reljax.results.record import Record
 
 METHODS = (
     "auto",

@@ -13,6 +13,7 @@ from reljax.design.formulations import AtMeans, at_means
 from reljax.design.judging import judge_search, judge_targets
 from reljax.design.sampling import SamplingDesign
 from reljax.design.task import OBJECTIVE, WHOLE_SYSTEM, named_design, read_task
+from reljax.engine.record import Record
 from reljax.engine.solver import Solution, Solver
 from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
@@ -22,7 +23,6 @@ from reljax.model.standard import Model
 from reljax.reliability.first_order.design_points import SYSTEM
 from reljax.results.design import Constraint, DesignResult, Iteration, Verified
 from reljax.results.probability import Estimate
-from reljax.results.record import Record
 
 _SETTLED = 0.008
 _MOST_CORRECTIONS = 10

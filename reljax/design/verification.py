@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from reljax.engine import philox
+from reljax.engine.record import Record
 from reljax.engine.sequences import Independent
 from reljax.model.standard import Model
 from reljax.reliability import auto
@@ -17,7 +18,6 @@ from reljax.reliability.rare.importance import check_at_points
 from reljax.reliability.stopping import read_stop
 from reljax.reliability.undefined import flag_undefined
 from reljax.results.probability import Estimate
-from reljax.results.record import Record
 
 BETA_ERROR = 0.003  # one standard error of a verified β
 _AFFORDABLE_WORK = 3e8

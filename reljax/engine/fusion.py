@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from reljax.engine import devices
+
 T = TypeVar("T")
 
 
@@ -31,7 +33,7 @@ class Chunk(NamedTuple):
         JAX 0.10 drops `optimization_barrier` before fusing, but nothing fuses across a conditional.
         `first` is never negative, which the compiler cannot know.
         """
-        if jax.default_backend() != "cpu":
+        if not devices.on_cpu():
             return function(*args)
         compute = jax.jit(lambda: function(*args))  # so that it is traced once, not twice
         shapes = compute.eval_shape()

@@ -1,32 +1,33 @@
-"""The one sampling loop: a kernel applied to a range of sample indices, in chunks, on every core."""
+"""The one sampling loop: a kernel applied to a range of sample indices, in chunks, on every core, device and host."""
 
 import collections
 import functools
-import os
+import itertools
+import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from reljax.engine import cluster, devices
+from reljax.engine.compiling import compile_for_threads
 from reljax.engine.fusion import Chunk
 from reljax.engine.precision import in_float64
 from reljax.engine.sequences import REPLICATES
-
-T = TypeVar("T")
 
 # (arguments, chunk) -> (events to count or values to sum, values to keep). Each is a pytree with samples on the last axis.
 Kernel = Callable[[Any, Chunk], tuple[Any, Any]]
 
 _CPU_CHUNK_VALUES = 1 << 15  # a chunk's arrays then fit a core's second-level cache
 _ACCELERATOR_CHUNK_VALUES = 1 << 24
-_CHUNKS_PER_PIECE = 128
 _REDRAW_BATCH = 1024
 _PIECE_SECONDS = 0.05  # short enough for Ctrl-C and time limits to act at once
+_ROUND_SECONDS = 0.25  # between exchanges among hosts
 
 
 class Piece(NamedTuple):
@@ -35,27 +36,20 @@ class Piece(NamedTuple):
     start: int
     stop: int
     counts: Any  # each event's count by replicate, on the host
-    kept_on_device: Any
-
-    def kept(self) -> Any:
-        """The kept values, copied from the device only when asked for."""
-        size = self.stop - self.start
-        return jax.tree.map(
-            lambda a: np.moveaxis(np.asarray(a), 0, -2).reshape(*a.shape[1:-1], -1)[..., :size],
-            self.kept_on_device,
-        )
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    kept: Callable[[], Any]  # the kept values, which are fetched only when asked for
 
 
 def default_chunk(width: int) -> int:
     """Samples per chunk, for samples of `width` numbers each."""
-    if jax.default_backend() == "cpu":
+    if devices.on_cpu():
         # An odd multiple, since rows a power of two apart compete for the same cache lines.
         return (min(max(_CPU_CHUNK_VALUES // width, 128), 8192) // REPLICATES | 1) * REPLICATES
     return min(1 << (_ACCELERATOR_CHUNK_VALUES // width).bit_length() >> 1, 1 << 19)
+
+
+def _most_chunks(chunk: int) -> int:
+    """In one piece, which has room for all their kept values."""
+    return min(max((1 << 23) // chunk, 2), 128)
 
 
 def _run_piece(kernel: Kernel, chunk: int, arguments: Any, start: Array, stop: Array) -> tuple[Any, Any]:
@@ -79,31 +73,30 @@ def _run_piece(kernel: Kernel, chunk: int, arguments: Any, start: Array, stop: A
         jax.tree.map(
             lambda event: jnp.zeros(event.shape, jnp.int32 if event.dtype == bool else event.dtype), events
         ),
-        jax.tree.map(lambda value: jnp.zeros((_CHUNKS_PER_PIECE, *value.shape), value.dtype), values),
+        jax.tree.map(lambda value: jnp.zeros((_most_chunks(chunk), *value.shape), value.dtype), values),
     )
     counts, kept = lax.fori_loop(0, (stop - start + chunk - 1) // chunk, step, empty)
     return jax.tree.map(lambda total: total.reshape(*total.shape[:-1], -1, REPLICATES).sum(-2), counts), kept
 
 
-@functools.cache
-def compile_for_threads(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[..., Any]:
-    # Our threads already fill the cores, and XLA's own splitting of each small loop only gets in their way.
-    on_cpu = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return jax.jit(
-        function, static_argnums=static, compiler_options=on_cpu if jax.default_backend() == "cpu" else None
+def _joined(rows: Any, size: int) -> Any:
+    """Consecutive runs of samples, stacked on the first axis, as one run of `size`."""
+    return jax.tree.map(
+        lambda a: np.moveaxis(np.asarray(a), 0, -2).reshape(*a.shape[1:-1], -1)[..., :size], rows
     )
 
 
-@functools.lru_cache(maxsize=4)
-def _pool(threads: int) -> ThreadPoolExecutor:
-    """Kept between runs, since starting threads costs as much as a small run."""
-    return ThreadPoolExecutor(threads, "reljax")
+def _gathered(own: list[Piece], span: int, size: int) -> Any:
+    """Every host's kept values. Padding to a power of two keeps the exchange from compiling anew."""
 
+    def padded(*parts: np.ndarray) -> np.ndarray:
+        whole = np.concatenate(parts, axis=-1)
+        return np.pad(
+            whole, [(0, 0)] * (whole.ndim - 1) + [(0, (1 << (span - 1).bit_length()) - whole.shape[-1])]
+        )
 
-def in_threads(function: Callable[[int], T], items: Sequence[int], first_alone: bool) -> list[T]:
-    """`map` on every core. The first call goes alone if it may have to compile."""
-    results = [function(item) for item in items[: first_alone or len(items) == 1]]
-    return results + list(_pool(available_cores()).map(in_float64(function), items[len(results) :]))
+    rows = cluster.gather(jax.tree.map(padded, *(piece.kept() for piece in own)))
+    return _joined(jax.tree.map(lambda a: a[..., :span], rows), size)
 
 
 def redraw(at: Callable[[np.ndarray], Array], index: np.ndarray) -> np.ndarray:
@@ -113,31 +106,42 @@ def redraw(at: Callable[[np.ndarray], Array], index: np.ndarray) -> np.ndarray:
 
 
 class Loop:
-    """Runs one kernel. How the range is cut and shared among threads never changes a sample."""
+    """Runs one kernel. How the range is cut and shared among threads, devices and hosts never changes a sample."""
 
     def __init__(self, kernel: Kernel, chunk: int, threads: int | None = None) -> None:
         self._kernel = kernel
         self._chunk = -(-chunk // REPLICATES) * REPLICATES
-        self._threads = threads or (available_cores() if jax.default_backend() == "cpu" else 2)
-        self._chunks_per_piece = 1
+        self._threads = threads or devices.default_threads()
+        self._program = compile_for_threads(_run_piece, 0, 1)
+        self._chunks_per_piece = self._chunks_per_round = 1
         self._compiled = False
+
+    def pieces(self, arguments: Any, start: int, stop: int) -> Iterator[Piece]:
+        """Consecutive pieces from start, a multiple of REPLICATES, to stop. The caller may leave at any one."""
+        copies = itertools.cycle(devices.copies(arguments))
+        if cluster.size() == 1:
+            return self._on_devices(copies, start, stop)
+        text = "" if self._compiled else self.traced(arguments).lower().as_text()
+        cluster.require_same_work((text, arguments, start, stop))
+        return self._on_hosts(copies, start, stop)
+
+    @in_float64
+    def traced(self, arguments: Any) -> Any:
+        return self._program.trace(self._kernel, self._chunk, arguments, np.int64(0), np.int64(0))
 
     @in_float64
     def _run(self, arguments: Any, start: int, stop: int) -> Piece:
         began = time.perf_counter()
-        counts, kept = compile_for_threads(_run_piece, (0, 1))(
-            self._kernel, self._chunk, arguments, np.int64(start), np.int64(stop)
-        )
+        counts, kept = self._program(self._kernel, self._chunk, arguments, np.int64(start), np.int64(stop))
         jax.block_until_ready((counts, kept))
         counts = jax.tree.map(np.asarray, counts)
-        seconds_per_chunk = (time.perf_counter() - began) / -(-(stop - start) // self._chunk)
-        self._chunks_per_piece = int(min(max(_PIECE_SECONDS / seconds_per_chunk, 1), _CHUNKS_PER_PIECE))
-        return Piece(start, stop, counts, kept)
+        chunks_a_second = -(-(stop - start) // self._chunk) / (time.perf_counter() - began)
+        self._chunks_per_piece = int(min(max(_PIECE_SECONDS * chunks_a_second, 1), _most_chunks(self._chunk)))
+        return Piece(start, stop, counts, functools.partial(_joined, kept, stop - start))
 
-    def pieces(self, arguments: Any, start: int, stop: int) -> Iterator[Piece]:
-        """Consecutive pieces from start, a multiple of REPLICATES, to stop. The caller may leave at any one."""
+    def _on_devices(self, copies: Iterator[Any], start: int, stop: int) -> Iterator[Piece]:
         if not self._compiled and start < stop:
-            first = self._run(arguments, start, min(start + self._chunk, stop))
+            first = self._run(next(copies), start, min(start + self._chunk, stop))
             self._compiled, start = True, first.stop
             yield first
         share = -(-(stop - start) // (self._threads * self._chunk))
@@ -146,8 +150,31 @@ class Loop:
             while running or start < stop:
                 while start < stop and len(running) < 2 * self._threads:
                     end = min(start + min(self._chunks_per_piece, share) * self._chunk, stop)
-                    running.append(_pool(self._threads).submit(self._run, arguments, start, end))
+                    running.append(devices.submit(self._threads, self._run, next(copies), start, end))
                     start = end
                 yield running.popleft().result()
         finally:
             wait([future for future in running if not future.cancel()])
+
+    def _on_hosts(self, copies: Iterator[Any], start: int, stop: int) -> Iterator[Piece]:
+        """In each round every host takes an equal span, and all see the round as one piece."""
+        hosts = cluster.size()
+        while start < stop:
+            chunks = min(self._chunks_per_round, -(-(stop - start) // (hosts * self._chunk)))
+            span, began = chunks * self._chunk, time.perf_counter()
+            first, end = min(start + cluster.rank() * span, stop), min(start + hosts * span, stop)
+            own = list(self._on_devices(copies, first, min(first + span, stop))) or [
+                self._run(next(copies), 0, 0)
+            ]
+            self._compiled = True
+            counts, seconds = cluster.gather(
+                (
+                    jax.tree.map(lambda *parts: sum(parts), *(piece.counts for piece in own)),
+                    time.perf_counter() - began,
+                )
+            )
+            wanted = math.ceil(_ROUND_SECONDS * chunks / float(np.max(seconds)))
+            self._chunks_per_round = min(wanted, 16 * _most_chunks(self._chunk))
+            totals = jax.tree.map(lambda by_host: by_host.sum(axis=0), counts)
+            yield Piece(start, end, totals, functools.partial(_gathered, own, span, end - start))
+            start = end

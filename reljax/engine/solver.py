@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from reljax.engine.compiling import compile_quickly
 from reljax.engine.derivatives import choose
 
 OPTIMALITY, FEASIBILITY = 1e-5, 1e-7
@@ -163,13 +164,11 @@ def _descend(program: Program, optimizer: Any, fixed: _Round, x: Array, state: A
     return lax.while_loop(going, step, _Descent(blank, fresh, 0 * x, zero, jnp.array(0), jnp.array(0)))
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def _round(program: Program, optimizer: Any, fixed: _Round, x: Array, state: Any) -> tuple[Point, Array]:
     end = jax.vmap(functools.partial(_descend, program, optimizer))(fixed, x, state)
     return end.point, end.calls
 
 
-@jax.jit
 def _outputs_near(program: Program, x: Array, state: Any) -> tuple[Array, Array]:
     """x is (starts, probes, variables)."""
     return jax.vmap(jax.vmap(lambda x, state: program.outputs(x, program.betas, state), (0, None)))(x, state)
@@ -204,6 +203,7 @@ class Solver:
             else np.random.default_rng(0).normal(size=(6, len(lower))) / 6**0.5
         )
         self.calls = 0
+        self._output_shapes: dict[Any, Any] = {}
 
     def _run(self, program: Program, x: np.ndarray, state: Any, **settings: Any) -> Point:
         blank = {
@@ -219,17 +219,22 @@ class Solver:
             for key, value in blank.items()
         }
         box = {key: np.broadcast_to(getattr(self, key), x.shape) for key in ("lower", "upper")}
-        point, calls = jax.device_get(
-            _round(program, self._optimizer, _Round(**box, **by_lane, **settings), x, state)
+        point, calls = jax.tree.map(
+            np.asarray,
+            compile_quickly(_round, 1)(
+                program, self._optimizer, _Round(**box, **by_lane, **settings), x, state
+            ),
         )
         self.calls += int(calls.sum())
         return point
 
     def evaluate(self, program: Program, x: np.ndarray, state: Any) -> Point:
         """Each lane's inner problems and outputs, with no step taken."""
-        objectives, constraints = (
-            np.ones(shape.shape[::2]) for shape in _outputs_near.eval_shape(program, x[:, None], state)
-        )
+        kind = jax.tree.structure(program), len(program.betas)
+        if kind not in self._output_shapes:  # finding them costs more than a small evaluation
+            probes = np.repeat(x[:, None], 2 * len(self._probes), axis=1)  # as `_scales` will trace it
+            self._output_shapes[kind] = compile_quickly(_outputs_near).eval_shape(program, probes, state)
+        objectives, constraints = (np.ones(shape.shape[::2]) for shape in self._output_shapes[kind])
         return self._run(
             program, x, state, scales=constraints, weights=objectives, multipliers=0 * constraints
         )
@@ -256,7 +261,7 @@ class Solver:
         probes = np.clip(
             point.x[:, None] + np.concatenate([steps, 2 * steps], axis=1), self.lower, self.upper
         )
-        near, scales = jax.device_get(_outputs_near(program, probes, point.state)), []
+        near, scales = jax.device_get(compile_quickly(_outputs_near)(program, probes, point.state)), []
         for there, here, reach in zip(
             near, (point.objectives, point.constraints), (0.02, 0.001), strict=True
         ):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from reljax.engine import elementary
+from reljax.engine import devices, elementary
 from reljax.engine.rewriting import rewritten
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ _FEWEST_VALUES = 32  # smaller arrays hold parameters, not samples
 
 def vectorised(function: Callable[..., T]) -> Callable[..., T]:
     """`function` with the same values to rounding, for use under `jit` and never under `grad`."""
-    if jax.default_backend() != "cpu":
+    if not devices.on_cpu():
         return function
 
     def faster(*args: Any) -> T:

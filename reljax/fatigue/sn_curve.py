@@ -10,9 +10,9 @@ from scipy import special
 
 from reljax import options
 from reljax.engine.precision import is_traced
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.results.fits import LogLife, SNResult
-from reljax.results.record import Record
 
 MODELS = ("log-log", "semi-log")
 _LIMITS = ("prediction", "confidence", "median")

@@ -8,6 +8,7 @@ from scipy import special
 from reljax import options
 from reljax.engine import philox
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.engine.sequences import REPLICATES, Independent
 from reljax.errors import InputError
 from reljax.model.problem import Problem, checked_problem, concrete_model
@@ -22,7 +23,6 @@ from reljax.reliability.rare.splitting import Splitting
 from reljax.reliability.reporting import Estimator, as_check, exceeds, misses_a_branch, nothing_found
 from reljax.reliability.stopping import DEFAULT_COV, Stop, read_stop, sample_until
 from reljax.results.probability import Check, Estimate, ReliabilityResult
-from reljax.results.record import Record
 
 _AFFORDABLE_WORK = 1e8  # a few tenths of a second on two cores
 _PILOT_FAILURES = 30  # expected at the edge of what is affordable

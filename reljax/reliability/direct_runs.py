@@ -10,6 +10,7 @@ from jax import Array
 from scipy import special
 
 from reljax.engine.loop import redraw
+from reljax.engine.record import Record
 from reljax.engine.sequences import REPLICATES, Sampler
 from reljax.model.external.true_model import OutOfCalls, TrueModel
 from reljax.model.system import read_system, rows_by_name
@@ -20,7 +21,6 @@ from reljax.reliability.first_order.searches import Found, hlrf
 from reljax.reliability.learning.study import failed_runs
 from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
 from reljax.results.probability import Estimate, ReliabilityResult, reliability_index
-from reljax.results.record import Record
 
 
 def differenced_form(

@@ -8,6 +8,7 @@ import numpy as np
 from reljax import options
 from reljax.engine import philox, sequences
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
 from reljax.model.problem import Problem, checked_problem, concrete_model, model_of
@@ -19,7 +20,6 @@ from reljax.reliability.reporting import sampled_result
 from reljax.reliability.stopping import Stop, read_stop, sample_until
 from reljax.reliability.undefined import flag_undefined
 from reljax.results.probability import ReliabilityResult
-from reljax.results.record import Record
 
 SAMPLERS: dict[str, Callable[[int, int, int | None], sequences.Sampler]] = {
     "mc": lambda seed, dimension, samples: sequences.Independent(philox.stream(seed, "mc")),

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from reljax.engine import philox
+from reljax.engine.record import Record
 from reljax.engine.sequences import Independent
 from reljax.model.standard import Model
 from reljax.reliability import sensitivity
@@ -13,7 +14,6 @@ from reljax.reliability.counting import Counting
 from reljax.reliability.failures import Failures, importance, margins_at, shares_by_limit_state
 from reljax.reliability.stopping import Sampling, Stop, flag_unmet
 from reljax.results.probability import Check, Estimate, ReliabilityResult, estimate_of
-from reljax.results.record import Record
 from reljax.results.result import Interrupted
 
 _LAST_RESORT_WORK = 2e8

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from reljax.engine.record import Record
 from reljax.model.standard import Model
 from reljax.reliability.failures import Failures
 from reljax.results.probability import Derivative, Estimate
-from reljax.results.record import Record
 
 _GROUPS = 64
 _BATCH = 1024

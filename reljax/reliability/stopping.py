@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from reljax import options
+from reljax.engine.record import Record
 from reljax.engine.sequences import REPLICATES
 from reljax.results.probability import Estimate
 from reljax.results.progress import ProgressBar
-from reljax.results.record import Record
 
 DEFAULT_COV = 0.02
 _DEFAULT_SECONDS = 120.0

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from reljax.engine.record import Record
 from reljax.model.standard import Model
 from reljax.reliability.failures import inputs_at
-from reljax.results.record import Record
 
 _MOST_SHOWN = 12
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from reljax import options
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.expressions.parser import Expression
 from reljax.model.external.true_model import TrueModel
@@ -18,7 +19,6 @@ from reljax.reliability.auto import analyze
 from reljax.reliability.first_order.form import compare_with_check
 from reljax.reliability.reporting import as_check
 from reljax.results.probability import Estimate, ReliabilityResult, reliability_index
-from reljax.results.record import Record
 from reljax.scatter.decomposition import Decomposition
 from reljax.scatter.pearson import Pearson
 

@@ -11,6 +11,7 @@ from reljax import options
 from reljax.engine.fusion import Chunk
 from reljax.engine.loop import Loop, default_chunk, redraw
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.engine.sequences import REPLICATES, Sampler
 from reljax.engine.vectorise import vectorised
 from reljax.errors import InputError
@@ -23,7 +24,6 @@ from reljax.reliability.failures import inputs_at, margins_at
 from reljax.reliability.monte_carlo import SAMPLERS
 from reljax.reliability.undefined import describe_input, input_at
 from reljax.results.progress import ProgressBar
-from reljax.results.record import Record
 from reljax.results.scatter import ByLevel, ResponseResult, Scatter, level_key
 from reljax.scatter import sensitivities
 from reljax.scatter.decomposition import Decomposition

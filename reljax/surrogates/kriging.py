@@ -15,7 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from reljax import options
-from reljax.engine.loop import compile_for_threads, in_threads
+from reljax.engine.compiling import compile_for_threads
+from reljax.engine.devices import in_threads
 from reljax.engine.precision import in_float64
 from reljax.engine.vectorise import vectorised
 from reljax.errors import InputError, located, shorten
@@ -95,12 +96,15 @@ class Kriging:
             settings, self._coordinates = (
                 (start, None) if isinstance(start, Settings) else most_likely(data, freedom, start)
             )
-        for _ in range(12):
-            self._process, errors, variances = condition(data, settings, centre, scale)
-            self._errors, self._error_variances = np.asarray(errors)[:count], np.asarray(variances)[:count]
-            if np.isfinite(np.asarray(self._process.weights)).all():
-                return
-            settings = settings._replace(nugget=10 * settings.nugget)
+            for _ in range(12):
+                self._process, errors, variances = condition(data, settings, centre, scale)
+                self._errors, self._error_variances = (
+                    np.asarray(errors)[:count],
+                    np.asarray(variances)[:count],
+                )
+                if np.isfinite(np.asarray(self._process.weights)).all():
+                    return
+                settings = settings._replace(nugget=10 * settings.nugget)
         raise InputError(
             "these points give no kriging model. Look for inputs or responses of wildly different sizes."
         )

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from reljax import options
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.results.fits import AnovaRow, SurfaceResult, Term
-from reljax.results.record import Record
 
 _MOST_TERMS = 2000
 _POOR_FIT = 0.9  # the least R² of leave-one-out predictions to pass without a warning

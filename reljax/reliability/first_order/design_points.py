@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from reljax.engine.compiling import compile_quickly
 from reljax.engine.derivatives import at_solution, value_and_gradient
+from reljax.engine.record import Record
 from reljax.model.standard import Model
 from reljax.reliability.first_order.searches import Found, hlrf, starting_points
-from reljax.results.record import Record
 
 STARTS = 32
 MOST_CALLS = 200
@@ -22,7 +23,6 @@ _LEAST_SHARE = 1e-3  # of the nearest point's probability, for another to matter
 _PROBES = 4096
 
 
-@functools.partial(jax.jit, static_argnames="line_search")
 def search_from(
     model: Model, row: Array, starts: Array, most_calls: Array, line_search: bool
 ) -> tuple[Found, Array]:
@@ -78,7 +78,9 @@ def search(
 ) -> tuple[Found, Found]:
     """The design points that these starts lead to, and every search's end."""
     found, valid = jax.device_get(
-        search_from(model, np.resize(row, len(starts)), starts, np.int64(most_calls), line_search)
+        compile_quickly(search_from, 4)(
+            model, np.resize(row, len(starts)), starts, np.int64(most_calls), line_search
+        )
     )
     record.calls += int(found.calls.sum()) + 1
     return distinct(pick(found, valid)), found

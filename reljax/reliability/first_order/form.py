@@ -11,6 +11,7 @@ from scipy import special
 from reljax import options
 from reljax.engine.gaussian import tails_of
 from reljax.engine.precision import in_float64, is_traced
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
 from reljax.model.problem import Problem, checked_problem, model_of
@@ -32,7 +33,6 @@ from reljax.reliability.first_order.searches import Found, starting_points
 from reljax.reliability.rare.importance import check_at_points
 from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
 from reljax.results.probability import Check, Derivative, reliability_index
-from reljax.results.record import Record
 
 _NOTABLE_FACTOR = 1.25
 _UNTRUSTED_FACTOR = 1.9  # just under two, so that a second, equal failure region is flagged

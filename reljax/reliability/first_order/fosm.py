@@ -9,11 +9,11 @@ from jax import Array
 from scipy import special
 
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
 from reljax.reliability.first_order.form import system_estimate
 from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
-from reljax.results.record import Record
 
 
 @functools.partial(jax.jit, static_argnames="correlated")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from reljax.engine.compiling import compile_quickly
 from reljax.engine.derivatives import hessian, value_and_gradient
 from reljax.engine.precision import is_traced
 from reljax.model.standard import Model
@@ -33,21 +34,21 @@ def design_point(model: Model, point: Found) -> DesignPoint:
     )
 
 
-@jax.jit
 def _hessian(model: Model, row: Array, u: Array) -> Array:
     return hessian(functools.partial(model.margin, row), u)
 
 
 def curvatures(model: Model, row: int, point: Found) -> np.ndarray:
     """Principal curvatures, least first. Positive where the surface bends into the failure region."""
-    scaled = np.asarray(_hessian(model, np.int64(row), point.u)) / np.linalg.norm(point.gradient)
+    scaled = np.asarray(compile_quickly(_hessian)(model, np.int64(row), point.u)) / np.linalg.norm(
+        point.gradient
+    )
     if not np.isfinite(scaled).all():
         return np.full(model.dimension - 1, np.nan)
     tangents = np.linalg.qr(point.alpha[:, None], mode="complete")[0][:, 1:]
     return np.linalg.eigvalsh(tangents.T @ scaled @ tangents)
 
 
-@jax.jit
 def _margin_by_parameter(model: Model, row: Array, u: Array) -> Array:
     return value_and_gradient(
         lambda change: model.changed(change).margin(row, u), jnp.zeros(len(model.layout.parameter_slots))
@@ -56,4 +57,6 @@ def _margin_by_parameter(model: Model, row: Array, u: Array) -> Array:
 
 def beta_derivatives(model: Model, row: int, point: Found) -> np.ndarray:
     """dβ/dθ = (∂g/∂θ)/|∇g|, from differentiating g(u*, θ) = 0. The point's own motion is along the surface."""
-    return np.asarray(_margin_by_parameter(model, np.int64(row), point.u)) / np.linalg.norm(point.gradient)
+    return np.asarray(compile_quickly(_margin_by_parameter)(model, np.int64(row), point.u)) / np.linalg.norm(
+        point.gradient
+    )

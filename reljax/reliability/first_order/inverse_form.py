@@ -12,6 +12,7 @@ from jax import Array, lax
 from reljax import options
 from reljax.engine.derivatives import at_solution, value_and_gradient
 from reljax.engine.precision import in_float64, is_traced
+from reljax.engine.record import Record
 from reljax.errors import InputError, located
 from reljax.model.numbers import number
 from reljax.model.problem import Problem, model_of
@@ -21,7 +22,6 @@ from reljax.reliability.first_order.design_points import MOST_CALLS, STARTS, pic
 from reljax.reliability.first_order.form import only_row, read_search, rows_of
 from reljax.reliability.first_order.searches import Found, starting_points, worst_on_sphere
 from reljax.results.first_order import InverseFormResult
-from reljax.results.record import Record
 
 
 @functools.partial(jax.jit, static_argnames="safeguarded")

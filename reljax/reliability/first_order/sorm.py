@@ -7,6 +7,7 @@ from scipy import special
 
 from reljax import options
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
@@ -23,7 +24,6 @@ from reljax.reliability.first_order.form import (
 )
 from reljax.reliability.first_order.geometry import MOST_FOR_CURVATURE
 from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
-from reljax.results.record import Record
 
 FORMULAS = ("tvedt", "hohenbichler", "breitung")
 

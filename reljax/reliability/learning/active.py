@@ -33,7 +33,7 @@ def first_design(dimension: int, count: int, rng: np.random.Generator) -> np.nda
 def active(
     problem: Problem,
     *,
-    tolerance: float = 0.05,
+    tolerance: float = study.TOLERANCE,
     max_calls: int = study.MOST_CALLS,
     learning: str = "reduction",
     initial: int | None = None,
@@ -47,7 +47,8 @@ def active(
     Args:
         tolerance: Stop once the surrogate leaves pf uncertain by no more than this share, at 95%.
         max_calls: The budget of model runs.
-        learning: "reduction" (of the misjudged probability), "u" or "eff".
+        learning: "reduction" (of the misjudged probability), "u", "eff", or "weighted-u", which is U's
+            chance of a wrong sign times the sample's weight and standard deviation.
         initial: Runs in the first design.
         estimator: A method such as `subset_simulation` for the last estimate on the surrogate. Adaptive
             importance sampling unless given.

@@ -14,7 +14,7 @@ from reljax.model.problem import Problem, checked_problem
 from reljax.reliability.learning import rules, study
 from reljax.reliability.learning.active import first_design
 from reljax.reliability.learning.populations import Fixed, MonteCarlo
-from reljax.reliability.learning.surrogate import PUBLISHED, Surrogate
+from reljax.reliability.learning.surrogate import PUBLISHED, ROBUST, Surrogate
 from reljax.results.probability import ReliabilityResult
 
 _FIRST_POPULATION = 20_000
@@ -127,6 +127,8 @@ def kernel_is(
     trim: bool = False,
     weights: str = "mixture",
     covariance: str = "unit",
+    kernel: str = "blend",
+    learning: str = "weighted-u",
     mean_doubt: float = 0.005,
     cov: float = 0.02,
     max_calls: int = study.MOST_CALLS,
@@ -135,7 +137,8 @@ def kernel_is(
 ) -> ReliabilityResult:
     """Importance sampling from kernels at Markov-chain points, on a kriging model of all the chains' runs.
 
-    As published it is `chains=1, trim=True, weights="kernel", covariance="sample"`, which runs low.
+    As published it is `chains=1, trim=True, weights="kernel", covariance="sample", kernel="gaussian",
+    learning="u"`, which runs low.
 
     Args:
         points: States of all chains together, the paper's M.
@@ -143,19 +146,27 @@ def kernel_is(
         trim: Sample only the kernels within μ + σ of the origin.
         weights: Divide by the whole "mixture", or by each sample's own "kernel" (eq. 22).
         covariance: Of the kernels: "unit", or the chains' "sample" covariance.
-        mean_doubt: The paper's T, the mean chance of a wrong sign at which learning stops.
+        kernel: Of the kriging: the "blend" that `active` uses, or "gaussian", which cannot follow a kink.
+        learning: As in `active`. Among so many samples near the boundary, plain "u" picks runs that tell little.
+        mean_doubt: The paper's T, the mean chance of a wrong sign at which learning stops. With mixture weights it
+            also stops once the surrogate leaves pf uncertain by no more than 5%.
     """
     single = options.choice("weights", weights, ("mixture", "kernel")) == "kernel"
     fitted = options.choice("covariance", covariance, ("unit", "sample")) == "sample"
+    style = PUBLISHED if options.choice("kernel", kernel, ("blend", "gaussian")) == "gaussian" else ROBUST
+    rule = rules.RULES[options.choice("learning rule", learning, rules.RULES)]
     points, chains = options.whole("points", points, 4, 2000), options.whole("chains", chains, most=100)
-    cov, stop = (
-        options.fraction("cov", cov),
-        rules.mean_doubt_below(options.fraction("mean_doubt", mean_doubt)),
-    )
+    cov = options.fraction("cov", cov)
+    published = rules.mean_doubt_below(options.fraction("mean_doubt", mean_doubt))
+
+    def stop(candidates: rules.Candidates) -> bool:
+        """T also counts doubt about samples that weigh nothing, and can stay high long after pf is known."""
+        return published(candidates) or (not single and rules.surrogate_error(candidates) <= study.TOLERANCE)
+
     record, truth = study.begin(
         "kernel-is", problem, seed, max_calls, 2 * checked_problem(problem)._layout.dimension + 9
     )
-    rng, surrogate = np.random.default_rng(record.seed), Surrogate(truth, PUBLISHED)
+    rng, surrogate = np.random.default_rng(record.seed), Surrogate(truth, style)
     population: Fixed = MonteCarlo(truth.dimension, _FIRST_POPULATION, rng)
     try:
         starts = (
@@ -178,7 +189,7 @@ def kernel_is(
     surrogate.fit()
     return study.learnt_result(
         surrogate,
-        study.learn(surrogate, population, rules.RULES["u"], stop, record, cov, progress),
+        study.learn(surrogate, population, rule, stop, record, cov, progress),
         record,
         cov,
     )

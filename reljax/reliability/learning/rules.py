@@ -112,6 +112,9 @@ def _reduction(surrogate: Surrogate, candidates: Candidates, count: int) -> np.n
 
 RULES: dict[str, Rule] = {
     "u": _best_by(lambda candidates: 1 / (np.abs(candidates.prediction.z) + 1e-3)),  # Echard and others 2011
+    "weighted-u": _best_by(
+        lambda candidates: candidates.doubt * candidates.weight * candidates.prediction.std
+    ),
     "eff": _best_by(lambda candidates: feasibility(candidates.prediction)),
     "reduction": _reduction,
 }

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from reljax import options
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.external.true_model import OutOfCalls, TrueModel
 from reljax.model.problem import Problem, checked_problem
@@ -18,10 +19,10 @@ from reljax.reliability.learning.surrogate import Surrogate
 from reljax.reliability.undefined import describe_input
 from reljax.results.probability import Estimate, ReliabilityResult, estimate_of
 from reljax.results.progress import ProgressBar
-from reljax.results.record import Record
 from reljax.results.result import Interrupted
 
 MOST_CALLS = 300
+TOLERANCE = 0.05
 _UNTRUSTED_ERROR = 0.3
 _FRUITLESS_RUNS = 30  # beyond the first design, with no failure predicted
 

@@ -1,7 +1,7 @@
 """The surrogate of a study: one kriging model for each limit state, and the runs behind them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from reljax.surrogates.kriging import Kriging
 from reljax.surrogates.likelihood import Freedom
 
 COVARIANCE_POINTS = 256
+_ALWAYS_TUNED = 64  # points; past this the likelihood's search would take most of a study's own time
 
 
 class Prediction(NamedTuple):
@@ -51,6 +52,7 @@ class Surrogate:
         self.margins: list[np.ndarray] = []
         self.models: list[Kriging] = []
         self.focus = -1
+        self._tuned: list[Kriging] = []  # the last models whose settings were searched for
 
     def run(self, u: np.ndarray) -> np.ndarray:
         """Runs the true model and keeps the margins, which it returns."""
@@ -70,12 +72,22 @@ class Surrogate:
             raise InputError(
                 f"only {good.sum()} runs gave a result, too few to learn from. {reason and f'At {point}: {reason}'}"
             )
-        starts = [model._coordinates for model in self.models] or [None] * margins.shape[1]
-        x = np.array(self.x)[good]
+        x, columns = np.array(self.x)[good], margins[good].T
+        starts: list[Any] = [model._coordinates for model in self._tuned] or [None] * len(columns)
+        if keep := self._settings_still_fit(columns):
+            starts = [model._process.settings for model in self._tuned]
         self.models = [
             Kriging(x, y, style.trend, style.kernel, style.freedom, start)
-            for y, start in zip(margins[good].T, starts, strict=True)
+            for y, start in zip(columns, starts, strict=True)
         ]
+        self._tuned = self._tuned if keep else self.models
+
+    def _settings_still_fit(self, columns: np.ndarray) -> bool:
+        """Until there are a tenth more points, or a margin outside the range for which the warp was chosen."""
+        return bool(self._tuned) and all(
+            _ALWAYS_TUNED <= len(model._y) < len(y) < 1.1 * len(model._y) and np.ptp(y) == np.ptp(model._y)
+            for model, y in zip(self._tuned, columns, strict=True)
+        )
 
     def _widening(self, model: Kriging) -> float:
         count = len(model._errors)

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from reljax.engine import draws, philox
+from reljax.engine import devices, draws, philox
+from reljax.engine.compiling import compile_for_threads
 from reljax.engine.fusion import Chunk
-from reljax.engine.loop import compile_for_threads, in_threads
 from reljax.engine.vectorise import vectorised
 from reljax.model.standard import Model
 from reljax.reliability.rare.mixture import shrunk
@@ -100,7 +100,7 @@ class Chains:
     """Grows populations from seeds. States come chain by chain, and a NaN margin is returned as -inf."""
 
     def __init__(self, model: Model, units: np.ndarray, source: philox.Stream) -> None:
-        self._fixed = jax.device_put((model, units, source))
+        self._fixed = devices.copies(jax.device_put((model, units, source)))
         self._dimension = model.dimension
         self._group = 500 if model.dimension <= 50 else 100
         self._steps = np.array([0.6, 1.0])
@@ -138,17 +138,17 @@ class Chains:
         states, margins = np.empty((count, LENGTH, self._dimension)), np.empty((count, LENGTH))
 
         def one_group(start: int) -> np.ndarray:
-            rows = start + np.arange(self._group)
+            rows, fixed = start + np.arange(self._group), self._fixed[start // self._group % len(self._fixed)]
             live, size = rows < count, min(self._group, count - start)
             first = np.int64(self._drawn + start * per_chain)
             u, margin, steps = map(
                 np.asarray,
-                advance(*self._fixed, moves, first, *(a[rows % count] for a in (seeds, g, side)), live),
+                advance(*fixed, moves, first, *(a[rows % count] for a in (seeds, g, side)), live),
             )
             states[rows[live]], margins[rows[live]] = u[:, :size].swapaxes(0, 1), margin[:, :size].T
             return steps
 
-        steps = in_threads(one_group, range(0, count, self._group), first_alone=not self.calls)
+        steps = devices.in_threads(one_group, range(0, count, self._group), first_alone=not self.calls)
         self._drawn += len(steps) * self._group * per_chain
         self.calls += count * per_chain
         return states.reshape(-1, self._dimension), margins.ravel(), np.exp(np.log(steps).mean(axis=0))

@@ -7,6 +7,7 @@ import numpy as np
 from reljax import options
 from reljax.engine import philox
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
 from reljax.reliability.afterchecks import with_afterchecks
@@ -25,7 +26,6 @@ from reljax.reliability.reporting import as_check, exceeds, misses_a_branch, not
 from reljax.reliability.stopping import Stop, read_stop, sample_until
 from reljax.reliability.undefined import flag_undefined, input_at
 from reljax.results.probability import Check, ReliabilityResult
-from reljax.results.record import Record
 
 FIRST_ROUND = 1 << 14
 _BUDGET_DRAWS = 2 * 10**9

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from reljax.engine import philox
+from reljax.engine.record import Record
 from reljax.model.standard import Model
 from reljax.reliability.failures import Failures, pooled
 from reljax.reliability.first_order import design_points
@@ -14,7 +15,6 @@ from reljax.reliability.rare import mixture as mixtures
 from reljax.reliability.rare.mixture import Mixture
 from reljax.reliability.rare.splitting import Splitting
 from reljax.reliability.rare.weighting import MOST_COMPONENTS, Weighting
-from reljax.results.record import Record
 
 _GOOD_ENOUGH = math.log(60)  # the weights' relative second moment; a c.o.v. of 2% then takes 150,000 samples
 _COVERED = math.log(1000)  # a weight over pf beyond this is too seldom drawn to count on

@@ -5,6 +5,7 @@ from typing import Any
 
 from reljax import options
 from reljax.engine.precision import in_float64
+from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
@@ -15,7 +16,6 @@ from reljax.reliability.reporting import as_check, exceeds, misses_a_branch, sam
 from reljax.reliability.stopping import Stop, read_stop, sample_until
 from reljax.reliability.undefined import flag_undefined, input_at
 from reljax.results.probability import ReliabilityResult
-from reljax.results.record import Record
 
 _BUDGET_DRAWS = 3 * 10**8  # at each level
 _FEWEST_SAMPLES = 5 * LENGTH

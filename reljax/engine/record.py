@@ -3,6 +3,8 @@
 import time
 from typing import Any
 
+from reljax.engine import cluster
+
 
 class Record:
     """The first flag raised becomes the status, except that NaN, which is often the cause of the others, comes first."""
@@ -22,7 +24,7 @@ class Record:
 
     @property
     def out_of_time(self) -> bool:
-        return self.time_limit is not None and self.seconds >= self.time_limit
+        return self.time_limit is not None and cluster.anywhere(self.seconds >= self.time_limit)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
