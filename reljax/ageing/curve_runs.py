@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from reljax.errors import InputError
+from reljax.model import variants
 from reljax.model.external.true_model import TrueModel
 from reljax.model.limit_states import named_margins
 from reljax.model.problem import Problem
@@ -19,7 +20,7 @@ from reljax.model.standard import Model
 
 @jax.jit
 def _curves(model: Model, u: Array, time: Array) -> list[Array]:
-    timed = dataclasses.replace(model, constants=[*model.constants[:-1], time])
+    timed = variants.at_time(model, time)
     return [margin[0] for margin in timed.margins_of_inputs(model.inputs(u[:, None]))]
 
 
@@ -32,7 +33,9 @@ class CurveRuns(TrueModel):
 
     def move_to(self, problem: Problem) -> None:
         self.problem, self.dimension = problem, problem._layout.dimension
-        self.model = problem._inputs_model() if self._external else problem._model_at_one_time("curve")
+        self.model = (
+            variants.inputs_model(problem) if self._external else variants.model_at_one_time(problem, "curve")
+        )
 
     def grids_at(self, time: float) -> dict[str, Any]:
         return {grid.name: time if grid.is_time else grid.points for grid in self.problem._stated.grids}

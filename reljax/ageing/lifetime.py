@@ -15,16 +15,16 @@ from reljax.ageing.curve_runs import CurveRuns
 from reljax.ageing.passage import Passage, TrueAgeing
 from reljax.engine import philox
 from reljax.engine.loop import redraw
-from reljax.engine.precision import in_float64
 from reljax.engine.record import Record
 from reljax.engine.sequences import Independent, Sampler
 from reljax.engine.vectorise import vectorised
 from reljax.errors import InputError
+from reljax.model import variants
 from reljax.model.grids import AT
-from reljax.model.problem import Problem, checked_problem
-from reljax.model.system import is_series, read_system
-from reljax.reliability.afterchecks import with_afterchecks
+from reljax.model.problem import Problem
+from reljax.model.system import read_system, require_series
 from reljax.reliability.counting import points_at
+from reljax.reliability.entry import entry_point
 from reljax.reliability.failures import inputs_at
 from reljax.reliability.stopping import flag_unmet, read_stop, sample_until
 from reljax.reliability.undefined import flag_undefined, input_at
@@ -38,8 +38,7 @@ _SHIFTED_SAMPLES = 1 << 16
 _LEAST_CHECKED = 0.005  # an F at which about one held-out run fails
 
 
-@with_afterchecks
-@in_float64
+@entry_point
 def lifetime(
     problem: Problem,
     *,
@@ -48,9 +47,9 @@ def lifetime(
     cov: float | None = None,
     time_limit: float | None = None,
     lives: Sequence[float] = (0.1,),
-    surrogate: str = "kriging",
-    rank: str | int = "variance",
-    runs: int = 160,
+    surrogate: str | None = None,
+    rank: str | int | None = None,
+    runs: int | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> LifetimeResult:
@@ -61,34 +60,40 @@ def lifetime(
             first passage on a surrogate of the margin's curve, for an expensive model.
         samples, cov, time_limit: As in `monte_carlo`, with `cov` of F at the last time. A million samples unless given.
         lives: Shares failed, such as 0.01 for the B1 life.
-        surrogate: Of the meta-model: "kriging", or the paper's "quadratic".
-        rank: Of the meta-model: "variance" keeps all but 1e-8 of it, "paper" singular values of 1 or more; or a number.
-        runs: Of the meta-model at each time, a fifth of them held out to check it.
+        surrogate: Of the meta-model: "kriging" unless given, or the paper's "quadratic".
+        rank: Of the meta-model: "variance", the default, keeps all but 1e-8 of it; "paper" keeps singular values of
+            1 or more; or a number.
+        runs: Of the meta-model at each time, 160 unless given. A fifth of them are held out to check it.
     """
     method, shares = (
         options.choice("method", method, METHODS),
         [options.fraction("a life", share) for share in lives],
     )
-    if method != "metamodel" and (surrogate, rank, runs) != ("kriging", "variance", 160):
+    if method != "metamodel" and (surrogate, rank, runs) != (None, None, None):
         raise InputError("surrogate, rank and runs go with the method metamodel.")
     stop = read_stop(
         _DEFAULT_SAMPLES if samples is cov is time_limit is None else samples, cov, time_limit, 10**9
     )
-    record = Record(method, options.seed_of(seed), checked_problem(problem).title, stop.time_limit)
-    times, sampler = problem._time_grid().points, Independent(philox.stream(seed, "mc"))
+    record = Record(method, options.seed_of(seed), stop.time_limit)
+    times, sampler = variants.time_grid(problem).points, Independent(philox.stream(seed, "mc"))
     ageing: Any
     if method == "metamodel":
-        ageing, errors, diagnostics = _build(problem, metamodel.read_recipe(surrogate, rank, runs), record)
-        width = len(ageing.curves.mean[0]) + runs
+        recipe = metamodel.read_recipe(surrogate, rank, runs)
+        ageing, errors, diagnostics = _build(problem, recipe, record)
+        width = len(ageing.curves.mean[0]) + recipe.runs
     elif problem._external:
         raise InputError(
             "this method runs the model millions of times. For a black box, use --method metamodel."
         )
     else:
-        ageing, diagnostics = TrueAgeing(problem._model_at_one_time("least"), times), {}
+        ageing, diagnostics = TrueAgeing(variants.model_at_one_time(problem, "least"), times), {}
         width = ageing.model.dimension + 2 * len(ageing.model.limit_states.names)
     if method == "set-theory":
-        _require_series(problem, ageing.model.limit_states.names)
+        require_series(
+            problem._stated.system,
+            ageing.model.limit_states.names,
+            "the set-theory sum holds for a series system only. Use --method mc.",
+        )
     passage = Passage(ageing, sampler, width)
     sample_until(stop, passage, record, progress, 1 << 15)
     table, totals = passage.curve(method == "set-theory"), passage.totals
@@ -142,11 +147,6 @@ def lifetime(
     return result
 
 
-def _require_series(problem: Problem, names: tuple[str, ...]) -> None:
-    if not is_series(read_system(problem._stated.system, names), names):
-        raise InputError("the set-theory sum holds for a series system only. Use --method mc.")
-
-
 def _warn_of_loose_lives(times: np.ndarray, failed: np.ndarray, shares: list[float], record: Record) -> None:
     for share in dict.fromkeys(shares):
         k, name = int(np.argmax(failed >= share)), f"B{100 * share:g}"
@@ -161,11 +161,11 @@ def _warn_of_loose_lives(times: np.ndarray, failed: np.ndarray, shares: list[flo
 def _build(
     problem: Problem, recipe: metamodel.Recipe, record: Record
 ) -> tuple[metamodel.MetaAgeing, np.ndarray, dict[str, float]]:
-    truth, times = CurveRuns(problem, 10**7), problem._time_grid().points
+    truth, times = CurveRuns(problem, 10**7), variants.time_grid(problem).points
     u = metamodel.standard_points(
         recipe, metamodel.planned_runs(recipe, truth.dimension, np.random.default_rng(record.seed))
     )
-    tables, model = [truth.curves(u, time) for time in times], problem._inputs_model()
+    tables, model = [truth.curves(u, time) for time in times], variants.inputs_model(problem)
     curves, errors, rank = metamodel.fit_curves(
         recipe, inputs_at(model, u).T, tables, truth.names, truth.sizes
     )
@@ -225,7 +225,7 @@ def _onset(problem: Problem, ageing: Any, u: np.ndarray, k: np.ndarray) -> tuple
     """Where each failed sample's margin is least, at the time when it fails."""
     sweeps = [grid for grid in problem._stated.grids if not grid.is_time]
     if isinstance(ageing, TrueAgeing):
-        locating = TrueAgeing(problem._model_at_one_time("where"), ageing.times)
+        locating = TrueAgeing(variants.model_at_one_time(problem, "where"), ageing.times)
         rows = redraw(lambda i: _true_places(locating, u[i], k[i]), np.arange(len(u)))
         values = dict(zip(locating.model.limit_states.names, rows, strict=True))
     else:
@@ -235,7 +235,11 @@ def _onset(problem: Problem, ageing: Any, u: np.ndarray, k: np.ndarray) -> tuple
             np.cumsum(ageing.curves.sizes)[:-1],
         )
         for name, curve in zip(ageing.curves.names, curves, strict=True):
-            along = problem._sweeps_of(name) or sweeps
+            along = [
+                g
+                for g in variants.grids_of(problem, dict(problem._stated.formulas).get(name))
+                if not g.is_time
+            ] or sweeps
             along = [grid for grid in along if len(grid.points) == len(curve)]
             values |= {
                 name: curve.min(axis=0),

@@ -34,16 +34,14 @@ class Recipe(NamedTuple):
     runs: int
 
 
-def read_recipe(surrogate: Any, rank: Any, runs: Any) -> Recipe:
-    rank = (
+def read_recipe(surrogate: Any = None, rank: Any = None, runs: Any = None) -> Recipe:
+    rank = "variance" if rank is None else rank
+    return Recipe(
+        options.choice("surrogate", "kriging" if surrogate is None else surrogate, ("kriging", "quadratic")),
         options.choice("rank rule", rank, ("variance", "paper"))
         if isinstance(rank, str)
-        else options.whole("rank", rank)
-    )
-    return Recipe(
-        options.choice("surrogate", surrogate, ("kriging", "quadratic")),
-        rank,
-        options.whole("runs", runs, 10, 2500),
+        else options.whole("rank", rank),
+        options.whole("runs", 160 if runs is None else runs, 10, 2500),
     )
 
 

@@ -1,6 +1,5 @@
 """Failures at every age from one pass over the samples."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -14,6 +13,7 @@ from reljax.engine.fusion import Chunk
 from reljax.engine.loop import Loop, default_chunk
 from reljax.engine.sequences import REPLICATES, Sampler
 from reljax.engine.vectorise import vectorised
+from reljax.model import variants
 from reljax.model.standard import Model
 from reljax.reliability import intervals
 from reljax.reliability.counting import draw
@@ -46,7 +46,7 @@ class TrueAgeing:
     times: Any
 
     def at(self, time: Array) -> Model:
-        return dataclasses.replace(self.model, constants=[*self.model.constants[:-1], time])
+        return variants.at_time(self.model, time)
 
     def margins(self, inputs: list[Array], k: Array) -> Array:
         return jnp.asarray(self.at(self.times[k]).margins_of_inputs(inputs))

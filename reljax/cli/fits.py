@@ -14,6 +14,7 @@ Decimal = Annotated[
 ]
 
 
+@verb.command
 def fit_sn(
     data: Data,
     stress: Annotated[
@@ -30,26 +31,22 @@ def fit_sn(
     life_column: Column = None,
     runout_column: Column = None,
     decimal: Decimal = None,
-    as_json: flags.Json = False,
-) -> None:
+) -> "reljax.Result":
     """What life can be claimed from fatigue tests?"""
-
-    def compute() -> "reljax.Result":
-        curve = reljax.fit_sn(
-            data,
-            model=model,
-            stress_column=stress_column,
-            life_column=life_column,
-            runout_column=runout_column,
-            decimal=decimal,
-        )
-        return curve.at(
-            flags.number("--stress", stress), level=flags.number("--level", level) or 0.0, sides=sides
-        )
-
-    verb.answer(compute, as_json)
+    curve = reljax.fit_sn(
+        data,
+        model=model,
+        stress_column=stress_column,
+        life_column=life_column,
+        runout_column=runout_column,
+        decimal=decimal,
+    )
+    return curve.at(
+        flags.number("--stress", stress), level=flags.number("--level", level) or 0.0, sides=sides
+    )
 
 
+@verb.command
 def fit_surface(
     data: Data,
     response: Annotated[
@@ -66,23 +63,18 @@ def fit_surface(
         str, typer.Option(metavar="P", help="At which a term enters; 1 keeps them all.")
     ] = "0.05",
     decimal: Decimal = None,
-    as_json: flags.Json = False,
-) -> None:
+) -> "reljax.Result":
     """Fit a response surface to a table of runs."""
-
-    def compute() -> "reljax.Result":
-        level, names = (
-            flags.number("--significance", significance),
-            [name.strip() for name in factors.split(",")] if factors else None,
-        )
-        return reljax.fit_surface(
-            data,
-            response=response,
-            factors=names,
-            terms=terms,
-            transform=transform,
-            significance=None if level == 1 else level,
-            decimal=decimal,
-        )
-
-    verb.answer(compute, as_json)
+    level, names = (
+        flags.number("--significance", significance),
+        [name.strip() for name in factors.split(",")] if factors else None,
+    )
+    return reljax.fit_surface(
+        data,
+        response=response,
+        factors=names,
+        terms=terms,
+        transform=transform,
+        significance=None if level == 1 else level,
+        decimal=decimal,
+    )

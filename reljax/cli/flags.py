@@ -22,19 +22,7 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Change a constant or design value. Repeatable."),
 ]
-AllowCommands = Annotated[
-    bool, typer.Option("--allow-commands", help="Let the file's [solver] run its command.")
-]
 MaxCalls = Annotated[int | None, typer.Option(metavar="N", help="The budget of model runs.")]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Solver runs at a time.")]
-Journal = Annotated[
-    str | None,
-    typer.Option(
-        metavar="PATH", help="Where solver runs are kept; NAME.journal.jsonl beside the file unless given."
-    ),
-]
-RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Repeat the journal's failed runs.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 def number(flag: str, text: str | None) -> float | None:
@@ -45,6 +33,10 @@ def number(flag: str, text: str | None) -> float | None:
     except (ValueError, ArithmeticError):
         hint = " Use a decimal point, not a decimal comma, and no thousands separator." * ("," in text)
         raise InputError(f"{flag} takes a number, not {shorten(text)}.{hint}") from None
+
+
+def numbers(**texts: str | None) -> dict[str, float | None]:
+    return {name: number(f"--{name.replace('_', '-')}", text) for name, text in texts.items()}
 
 
 def settings(assignments: list[str] | None) -> dict[str, Any]:
@@ -58,11 +50,11 @@ def settings(assignments: list[str] | None) -> dict[str, Any]:
     return values
 
 
-def options_for(function: Callable[..., Any], method: str, **given: Any) -> dict[str, Any]:
+def options_for(function: Callable[..., Any], label: str, /, **given: Any) -> dict[str, Any]:
     """The flags that were given. One that the method would ignore is an error."""
     accepted = inspect.signature(function).parameters
     chosen = {name: value for name, value in given.items() if value is not None}
     for name in chosen:
         if name not in accepted:
-            raise InputError(f"--{name.replace('_', '-')} does not apply to --method {method}. Leave it out.")
+            raise InputError(f"--{name.replace('_', '-')} does not apply to --method {label}. Leave it out.")
     return chosen

@@ -6,11 +6,14 @@ import typer
 
 import reljax
 from reljax.cli import flags, verb
-from reljax.errors import InputError, located
+from reljax.cli.hardware import Hardware
+from reljax.cli.source import Source
 
 
+@verb.command
 def lifetime(
-    file: flags.File,
+    source: Source,
+    hardware: Hardware,
     method: Annotated[str, typer.Option(metavar="NAME", help="One of: mc, set-theory, metamodel.")] = "mc",
     samples: flags.Samples = None,
     cov: flags.Cov = None,
@@ -29,33 +32,17 @@ def lifetime(
         int | None, typer.Option(metavar="N", help="Model runs at each time (metamodel).")
     ] = None,
     seed: flags.Seed = 0,
-    assignments: flags.Set = None,
-    allow_commands: flags.AllowCommands = False,
-    workers: flags.Workers = None,
-    journal: flags.Journal = None,
-    retry_failed: flags.RetryFailed = False,
-    as_json: flags.Json = False,
-) -> None:
+) -> "reljax.Result":
     """How does reliability fall with age?"""
-
-    def compute() -> "reljax.Result":
-        if method.lower() != "metamodel" and (surrogate or rank or runs):
-            raise InputError("--surrogate, --rank and --runs go with --method metamodel.")
-        given = flags.options_for(
-            reljax.lifetime,
-            method,
-            samples=flags.number("--samples", samples),
-            cov=flags.number("--cov", cov),
-            time_limit=flags.number("--time-limit", time_limit),
-            lives=[0.1, *(flags.number("--life", text) for text in life or ())],
-            surrogate=surrogate,
-            rank=int(rank) if rank and rank.isdecimal() else rank,
-            runs=runs,
-        )
-        problem = verb.load(
-            file, assignments, allow_commands, journal, workers=workers, retry_failed=retry_failed
-        )
-        with located(file):
-            return reljax.lifetime(problem, method=method, seed=seed, **given)
-
-    verb.answer(compute, as_json)
+    return source.solve(
+        hardware,
+        "lifetime",
+        method,
+        method=method,
+        **flags.numbers(samples=samples, cov=cov, time_limit=time_limit),
+        lives=[0.1, *(flags.number("--life", text) for text in life or ())],
+        surrogate=surrogate,
+        rank=int(rank) if rank and rank.isdecimal() else rank,
+        runs=runs,
+        seed=seed,
+    )

@@ -7,11 +7,15 @@ import typer
 
 import reljax
 from reljax.cli import flags, verb
+from reljax.cli.hardware import Hardware
+from reljax.cli.source import Source, load
 from reljax.errors import InputError, located
 
 
+@verb.command
 def response(
-    file: flags.File,
+    source: Source,
+    hardware: Hardware,
     method: Annotated[
         str, typer.Option(metavar="NAME", help="One of: lhs, mc, surface, kdrm, bivariate.")
     ] = "lhs",
@@ -24,30 +28,18 @@ def response(
         str | None, typer.Option(metavar="P", help="Of the kriging kernel (kdrm, bivariate).")
     ] = None,
     seed: flags.Seed = 0,
-    assignments: flags.Set = None,
-    allow_commands: flags.AllowCommands = False,
-    workers: flags.Workers = None,
-    journal: flags.Journal = None,
-    retry_failed: flags.RetryFailed = False,
-    as_json: flags.Json = False,
-) -> None:
+) -> "reljax.Result":
     """How does an output scatter, and why?"""
-
-    def compute() -> "reljax.Result":
-        given = flags.options_for(
-            reljax.response,
-            method,
-            samples=flags.number("--samples", samples),
-            quantiles=[flags.number("--quantile", text) for text in quantile] if quantile else None,
-            exponent=flags.number("--exponent", exponent),
-        )
-        problem = verb.load(
-            file, assignments, allow_commands, journal, workers=workers, retry_failed=retry_failed
-        )
-        with located(file):
-            return reljax.response(problem, method=method, sobol=sobol, seed=seed, **given)
-
-    verb.answer(compute, as_json)
+    return source.solve(
+        hardware,
+        "response",
+        method,
+        method=method,
+        **flags.numbers(samples=samples, exponent=exponent),
+        quantiles=[flags.number("--quantile", text) for text in quantile] if quantile else None,
+        sobol=sobol,
+        seed=seed,
+    )
 
 
 def doe(
@@ -55,7 +47,7 @@ def doe(
     method: Annotated[
         str, typer.Option(metavar="NAME", help="ccd (central composite) or lhs (space-filling).")
     ] = "ccd",
-    samples: Annotated[int | None, typer.Option(metavar="N", help="Runs of an lhs design.")] = None,
+    samples: Annotated[str | None, typer.Option(metavar="N", help="Runs of an lhs design.")] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="A new CSV file; standard output unless given.")
     ] = None,
@@ -66,9 +58,11 @@ def doe(
     with verb.reporting_bad_input():
         from reljax.files.tables import as_csv
 
-        problem = verb.load(file, assignments)
+        problem = load(file, assignments)
         with located(file):
-            columns = reljax.doe(problem, design=method, runs=samples, seed=seed)
+            columns = reljax.doe(
+                problem, method=method, samples=flags.number("--samples", samples), seed=seed
+            )
         count = len(next(iter(columns.values())))
         blanks = {name: [""] * count for name, _ in problem._responses if name not in columns}
         text = as_csv(

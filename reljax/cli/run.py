@@ -7,7 +7,8 @@ import typer
 import reljax
 from reljax import options
 from reljax.cli import flags, verb
-from reljax.errors import located
+from reljax.cli.hardware import Hardware
+from reljax.cli.source import Source
 
 # --method: the public function, and the options that select the variant.
 _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -27,14 +28,21 @@ _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
+@verb.command
 def run(
-    file: flags.File,
+    source: Source,
+    hardware: Hardware,
     method: Annotated[str, typer.Option(metavar="NAME", help=f"One of: {', '.join(_METHODS)}.")] = "auto",
     samples: flags.Samples = None,
     cov: flags.Cov = None,
     time_limit: flags.TimeLimit = None,
     seed: flags.Seed = 0,
-    assignments: flags.Set = None,
+    checkpoint: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATH", help="Save the count there as it goes, and resume from it (mc, lhs, sobol)."
+        ),
+    ] = None,
     precision: Annotated[
         str | None, typer.Option(metavar="TYPE", help="float64 or float32 (mc, lhs, sobol).")
     ] = None,
@@ -52,38 +60,23 @@ def run(
     step: Annotated[
         str | None, typer.Option(metavar="X", help="FORM's difference step on a solver, in std.")
     ] = None,
-    allow_commands: flags.AllowCommands = False,
-    workers: flags.Workers = None,
-    journal: flags.Journal = None,
-    retry_failed: flags.RetryFailed = False,
-    as_json: flags.Json = False,
-) -> None:
+) -> "reljax.Result":
     """How likely is failure?
 
     Exit status: 0 for a result to trust, 1 for a flagged result, 2 for bad input.
     """
-
-    def compute() -> "reljax.Result":
-        name, variant = _METHODS[options.choice("method", method, _METHODS)]
-        function = getattr(reljax, name)
-        given = flags.options_for(
-            function,
-            method,
-            samples=flags.number("--samples", samples),
-            cov=flags.number("--cov", cov),
-            time_limit=flags.number("--time-limit", time_limit),
-            seed=seed or None,
-            limit_state=limit_state,
-            sensitivities=(sensitivities and name != "form") or None,
-            precision=precision,
-            threads=threads,
-            max_calls=max_calls,
-            step=flags.number("--step", step),
-        )
-        problem = verb.load(
-            file, assignments, allow_commands, journal, workers=workers, retry_failed=retry_failed
-        )
-        with located(file):
-            return function(problem, **variant, **given)
-
-    verb.answer(compute, as_json)
+    name, variant = _METHODS[options.choice("method", method, _METHODS)]
+    return source.solve(
+        hardware,
+        name,
+        method,
+        **variant,
+        **flags.numbers(samples=samples, cov=cov, time_limit=time_limit, step=step),
+        seed=seed or None,
+        checkpoint=checkpoint,
+        limit_state=limit_state,
+        sensitivities=(sensitivities and name != "form") or None,
+        precision=precision,
+        threads=threads,
+        max_calls=max_calls,
+    )

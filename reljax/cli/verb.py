@@ -1,23 +1,55 @@
-"""What every verb does around its method: load the file, print the result, and set the exit status."""
+"""What every verb does around its method: print the result, write the report, and set the exit status."""
 
+import dataclasses
+import functools
+import inspect
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import reljax
-from reljax.cli import flags
-from reljax.errors import InputError, located
-from reljax.examples import PREFIX
+from reljax.cli.hardware import Hardware
+from reljax.errors import InputError
+from reljax.saving import write_whole
 
 if TYPE_CHECKING:
-    from reljax import Problem, Result
+    from reljax import Result
 
-FLAGGED, BAD_INPUT = 1, 2
+FLAGGED, BAD_INPUT, PROCESS_LOST, INTERRUPTED = 1, 2, 3, 130
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="OUT.html", help="Also write one page with inputs, result and plots."),
+    ] = None
+
+    def check(self) -> None:
+        """Before the run, which may be long."""
+        if self.report is None:
+            return
+        if self.report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"--report writes a web page, so its name ends in .html, unlike {self.report}.")
+        if (
+            os.path.isdir(self.report)
+            or not os.path.isdir(self.report.parent)
+            or not os.access(self.report.parent, os.W_OK)
+        ):
+            raise InputError(
+                f"--report: cannot write {self.report}. Check that its folder exists and is writable."
+            )
+
+    def show(self, result: "Result") -> None:
+        print(result.to_json() if self.as_json else result, flush=True)
+        if self.report is not None:
+            write_whole(self.report, result.to_html())
 
 
 @contextmanager
@@ -25,56 +57,57 @@ def reporting_bad_input() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        from reljax.results.blocks import printable
-
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        _complain(error)
         raise typer.Exit(BAD_INPUT) from None
 
 
-def load(
-    file: str,
-    assignments: list[str] | None,
-    allow_commands: bool = False,
-    journal: str | None = None,
-    **running: Any,
-) -> "Problem":
-    values = flags.settings(assignments)
-    _keep_compiled_code()
-    problem = reljax.load(file, allow_commands=allow_commands)
-    if problem._external:
-        beside = Path(file.removeprefix(PREFIX)).with_suffix(".journal.jsonl")
-        problem = problem.with_runner(journal=journal or beside, **running)
-    elif journal:
-        raise InputError("--journal keeps the runs of a [solver], and this file has none. Leave it out.")
-    elif running.get("workers"):
-        problem = problem.with_runner(**running)
-    with located(f"{file}: --set"):
-        return problem.with_values(values) if values else problem
+def _complain(error: Exception) -> None:
+    from reljax.report.blocks import printable
+
+    print(f"Error: {printable(str(error))}", file=sys.stderr, flush=True)
 
 
-def answer(compute: Callable[[], "Result"], as_json: bool) -> None:
-    with reporting_bad_input():
-        try:
-            result = compute()
-        except reljax.Interrupted as interruption:
-            result = interruption.result
-        except KeyboardInterrupt:
-            print("Interrupted before there was an estimate.", file=sys.stderr)
-            raise typer.Exit(130) from None
-    print(result.to_json() if as_json else result)
+def command(compute: Callable[..., "Result"]) -> Callable[..., None]:
+    """A parameter whose type is a dataclass stands for that group of flags. Those of `Output` are added."""
+    own = inspect.signature(compute).parameters
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+    parameters = [p for name, p in own.items() if name not in groups]
+    for group in (Output, *groups.values()):
+        parameters += inspect.signature(group).parameters.values()
+
+    @functools.wraps(compute)
+    def run(**given: Any) -> None:
+        output, *grouped = (
+            group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
+            for group in (Output, *groups.values())
+        )
+        given |= dict(zip(groups, grouped, strict=True))
+        with reporting_bad_input():
+            _answer(functools.partial(compute, **given), output, given.get("hardware", Hardware()).is_cluster)
+
+    run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run
+
+
+def _answer(compute: Callable[[], "Result"], output: Output, in_cluster: bool) -> None:
+    output.check()
+    try:
+        result = compute()
+    except reljax.Interrupted as interruption:
+        result = interruption.result
+    except KeyboardInterrupt:
+        print("Interrupted before there was an estimate.", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+    except ConnectionError as error:
+        if not in_cluster:
+            raise
+        _complain(error)
+        os._exit(PROCESS_LOST)  # a normal exit would wait for the lost process
+    if not in_cluster or sys.modules["jax"].process_index() == 0:
+        output.show(result)
+    if in_cluster and result.status == "interrupted":
+        os._exit(FLAGGED)  # the others may be waiting for this one's next share
     raise typer.Exit(0 if result.status == "ok" else FLAGGED)
-
-
-def _keep_compiled_code() -> None:
-    """A per-user cache, unless the user has set up JAX's own. Without a writable folder, runs compile anew."""
-    import jax
-    import platformdirs
-
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with suppress(OSError):
-        folder = platformdirs.user_cache_path("reljax", appauthor=False)
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

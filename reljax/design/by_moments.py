@@ -24,6 +24,7 @@ from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
 from reljax.model.problem import Problem
 from reljax.model.standard import Model
+from reljax.model.system import require_series
 from reljax.reliability.learning import rules, study
 from reljax.reliability.learning.active import first_design
 from reljax.reliability.learning.populations import Adaptive
@@ -134,7 +135,7 @@ class MomentDesign:
     def _members(self) -> np.ndarray:
         owners = kdrm.owners(self.truth)
         if set(self._targets.names) - set(owners):
-            kdrm.require_series(self._problem, owners)
+            require_series(self._problem._stated.system, owners, kdrm.SERIES_ONLY)
         return np.array(
             [[name == owner or name not in owners for owner in owners] for name in self._targets.names], float
         )

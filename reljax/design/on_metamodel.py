@@ -15,6 +15,7 @@ from reljax.design.on_surrogate import design_values_used, physical_inputs
 from reljax.design.task import box_of, named_design
 from reljax.engine.record import Record
 from reljax.errors import InputError
+from reljax.model import variants
 from reljax.model.design_variables import DesignVariable
 from reljax.model.goal import Goal
 from reljax.model.problem import Problem
@@ -36,12 +37,12 @@ def optimize_on_metamodel(
     problem: Problem, goal: Goal, record: Record, solve: Callable[[Problem, str], DesignResult]
 ) -> DesignResult:
     """Each model spans a box around the design. First-order steps move the box, and the last one is solved in full."""
-    box, truth, times = box_of(problem), CurveRuns(problem, 10**7), problem._time_grid().points
+    box, truth, times = box_of(problem), CurveRuns(problem, 10**7), variants.time_grid(problem).points
     if not np.isfinite(box.upper - box.lower).all():
         raise InputError("design: a meta-model needs a lower and an upper bound on every design value.")
     direct, recipe, size = (
         design_values_used(problem, goal),
-        metamodel.read_recipe("kriging", "variance", 160),
+        metamodel.read_recipe(),
         len(box.slots),
     )
     unit = metamodel.planned_runs(recipe, size + truth.dimension, np.random.default_rng(record.seed))
@@ -73,8 +74,11 @@ def optimize_on_metamodel(
         )
         ends = [values(position) for position in (low, high, x)]
         bounds = {name: DesignVariable(*(np.array(end[name]) for end in ends)) for name in problem._design}
-        local = problem._copy(_design=bounds, _prepared=None)._with_fitted(
-            _least_margins, (*problem.variables, *direct), curves
+        local = variants.with_fitted(
+            problem._copy(_design=bounds, _prepared=None),
+            _least_margins,
+            (*problem.variables, *direct),
+            curves,
         )
         result = solve(local, "sora")
         move = box.position(np.concatenate([np.ravel(value) for value in result.design.values()])) - x

@@ -6,12 +6,13 @@ from reljax import options
 from reljax.design.on_metamodel import optimize_on_metamodel
 from reljax.design.on_surrogate import optimize_black_box
 from reljax.design.study import Study
-from reljax.engine.precision import in_float64
+from reljax.design.verification import read_effort
 from reljax.engine.record import Record
 from reljax.errors import InputError, located, shorten
+from reljax.model import variants
 from reljax.model.goal import read_goal
-from reljax.model.problem import Problem, checked_problem
-from reljax.reliability.afterchecks import with_afterchecks
+from reljax.model.problem import Problem
+from reljax.reliability.entry import entry_point
 from reljax.results.design import DesignResult
 
 METHODS = (
@@ -29,14 +30,15 @@ METHODS = (
 )
 
 
-@with_afterchecks
-@in_float64
+@entry_point
 def optimize(
     problem: Problem,
     *,
     method: str = "auto",
     optimizer: Any = None,
     starts: int = 4,
+    samples: float | None = None,
+    cov: float | None = None,
     max_calls: int = 400,
     seed: int = 0,
     **goal: Any,
@@ -52,32 +54,32 @@ def optimize(
         optimizer: Any optax optimiser. It sees variables in [0, 1] and a cost with slopes near one.
             L-BFGS with a line search unless given.
         starts: Designs to start from at once: the stated start, then points spread over the bounds.
+        samples, cov: Make the check finer: at least so many samples, and at most this c.o.v. near a target.
         max_calls: The budget of runs of a black box, which is optimised through a surrogate.
         goal: Keys of the [optimize] table, such as `minimize`, `beta` and `constraints`. They replace the problem's.
     """
     method = options.choice("method", method, METHODS)
-    checked_problem(problem)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must be an optax optimiser such as optax.adam(0.01), not {shorten(optimizer)}."
         )
-    record = Record(method, options.seed_of(seed), problem.title)
+    record = Record(method, options.seed_of(seed))
     with located("optimize"):
         stated = read_goal(problem._goal_with(goal), problem._table_of)
     if stated.until is not None:
         with located("optimize.until"):
-            problem = problem._until(stated.until)
-    lanes = options.whole("starts", starts, most=1024)
+            problem = variants.until(problem, stated.until)
+    lanes, effort = options.whole("starts", starts, most=1024), read_effort(samples, cov)
 
     def solve(solvable: Problem, method: str = method) -> DesignResult:
-        return Study(solvable, stated, Record(method, record.seed, record.title), optimizer, lanes).run(
-            method
-        )
+        return Study(solvable, stated, Record(method, record.seed), optimizer, lanes, effort).run(method)
 
     if problem._external and method in ("fosm", "worst-case"):
         raise InputError(
             f"{method} needs the slopes of the margin itself, which a black box lacks. Use auto."
         )
+    if problem._external and method in ("kdrm", "surface") and (samples, cov) != (None, None):
+        raise InputError(f"{method} checks a black box by active learning, which takes no samples or cov.")
     if method == "metamodel":
         return optimize_on_metamodel(problem, stated, record, solve)
     if problem._external and method not in ("kdrm", "surface"):

@@ -16,6 +16,7 @@ from reljax.design.task import OBJECTIVE, WHOLE_SYSTEM, named_design, read_task
 from reljax.engine.record import Record
 from reljax.engine.solver import Solution, Solver
 from reljax.errors import InputError
+from reljax.model import variants
 from reljax.model.external.true_model import TrueModel
 from reljax.model.goal import Goal
 from reljax.model.problem import Problem
@@ -77,11 +78,22 @@ def _with_named_placeholders(problem: Problem) -> Problem:
         truth = TrueModel(problem, 1)
         truth(np.zeros((1, truth.dimension)))
         names = list(truth.names)
-    return problem._with_fitted(_zeros, (), {f"{i:05} {name}": np.zeros(()) for i, name in enumerate(names)})
+    return variants.with_fitted(
+        problem, _zeros, (), {f"{i:05} {name}": np.zeros(()) for i, name in enumerate(names)}
+    )
 
 
 class Study:
-    def __init__(self, problem: Problem, goal: Goal, record: Record, optimizer: Any, lanes: int) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        goal: Goal,
+        record: Record,
+        optimizer: Any,
+        lanes: int,
+        effort: verification.Effort,
+    ) -> None:
+        self._effort = effort
         self._problem, self._goal, self._record, self._optimizer = problem, goal, record, optimizer
         self._task, self._targets = read_task(
             _with_named_placeholders(problem) if problem._external else problem, goal
@@ -207,7 +219,9 @@ class Study:
                     model, offsets=room if model.offsets is None else model.offsets + room
                 )
             random = {name: beta for name, beta in targets.items() if name not in self._certain}
-            estimates = verification.verify(model, rows, random, check, self._checks) if rows else {}
+            estimates = (
+                verification.verify(model, rows, random, check, self._checks, self._effort) if rows else {}
+            )
         self._record.calls += check.calls
         return Outcome(solution, betas, estimates, check)
 

@@ -3,10 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from reljax import options
 from reljax.engine import philox
 from reljax.engine.record import Record
 from reljax.engine.sequences import Independent
@@ -23,19 +25,45 @@ BETA_ERROR = 0.003  # one standard error of a verified β
 _AFFORDABLE_WORK = 3e8
 
 
+class Effort(NamedTuple):
+    """What the user asks of a check beyond the usual."""
+
+    samples: int
+    cov: float
+
+
+def read_effort(samples: Any, cov: Any) -> Effort:
+    return Effort(
+        0 if samples is None else options.whole("samples", samples),
+        math.inf if cov is None else options.fraction("cov", cov),
+    )
+
+
 def wanted_cov(beta: float) -> float:
     """The c.o.v. of pf that gives BETA_ERROR."""
     return BETA_ERROR * math.exp(-0.5 * beta**2 - special.log_ndtr(-beta)) / math.sqrt(2 * math.pi)
 
 
 def verify(
-    model: Model, rows: Mapping[str, int], targets: Mapping[str, float], record: Record, round_number: int
+    model: Model,
+    rows: Mapping[str, int],
+    targets: Mapping[str, float],
+    record: Record,
+    round_number: int,
+    effort: Effort,
 ) -> dict[str, Estimate]:
     """One count serves all rows that it can resolve. A row near a target that it cannot gets a rare-event run."""
     seed = int(np.random.SeedSequence([record.seed or 0, round_number]).generate_state(1)[0])
-    needs = [special.ndtr(beta) / special.ndtr(-beta) / wanted_cov(beta) ** 2 for beta in targets.values()]
+    needs = [
+        special.ndtr(beta) / special.ndtr(-beta) / min(wanted_cov(beta), effort.cov) ** 2
+        for beta in targets.values()
+    ]
     counting = Counting(model, Independent(philox.stream(seed, "verification")))
-    counting.extend(int(max([1 << 17, *(need for need in needs if need * model.work <= _AFFORDABLE_WORK)])))
+    counting.extend(
+        int(
+            max([1 << 17, effort.samples, *(need for need in needs if need * model.work <= _AFFORDABLE_WORK)])
+        )
+    )
     record.calls += counting.samples
     if point := counting.undefined_input():
         flag_undefined(record, counting.tally.any_undefined, point, "They are counted as failures.")
@@ -46,8 +74,8 @@ def verify(
         target = targets.get(name, -math.inf)
         has_room = estimate.interval[1] < special.ndtr(-target - 0.05)
         clearly_missed = estimate.interval[0] > special.ndtr(-target + 0.3)
-        if not (has_room or clearly_missed) and estimate.cov > 1.3 * wanted_cov(target):
-            estimate = _rare(focused, name, min(wanted_cov(max(target, 0.0)), 0.02), seed, record)
+        if not (has_room or clearly_missed) and estimate.cov > min(1.3 * wanted_cov(target), effort.cov):
+            estimate = _rare(focused, name, min(wanted_cov(max(target, 0.0)), 0.02, effort.cov), seed, record)
         elif counting.count(row) < 10:
             estimate = _remote(focused, estimate, seed, record)
         estimates[name] = estimate

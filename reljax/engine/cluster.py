@@ -4,11 +4,15 @@ Each runs the whole method and takes a share of its samples. They exchange what 
 decisions and end with the same result.
 """
 
+import functools
 import hashlib
+import os
+import sys
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 from reljax.engine import devices
 from reljax.engine.precision import in_float64
@@ -26,12 +30,24 @@ def rank() -> int:
     return 0 if devices.is_pinned() else jax.process_index()
 
 
+@functools.cache
+def _connect() -> None:
+    """On CPUs the first exchange prints a greeting, which must stay out of the results on standard output."""
+    sys.stdout.flush()
+    output = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        multihost_utils.process_allgather(np.int32(0))
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
+
+
 @in_float64
 def gather(tree: T) -> T:
     """Every process's arrays, stacked on a new first axis. All must call it together."""
-    from jax.experimental import multihost_utils
-
     try:
+        _connect()
         return multihost_utils.process_allgather(tree)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise ConnectionError(

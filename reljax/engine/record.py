@@ -1,18 +1,20 @@
-"""What a method notes while it runs: time, calls, warnings and flags."""
+"""What a method notes while it runs: time, calls, warnings, flags and charts."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 from reljax.engine import cluster
+from reljax.report.blocks import Block
+from reljax.results.exhibits import Exhibits, Sketch
 
 
 class Record:
     """The first flag raised becomes the status, except that NaN, which is often the cause of the others, comes first."""
 
-    def __init__(
-        self, method: str, seed: int | None = None, title: str = "", time_limit: float | None = None
-    ) -> None:
-        self.method, self.seed, self.title, self.time_limit = method, seed, title, time_limit
+    def __init__(self, method: str, seed: int | None = None, time_limit: float | None = None) -> None:
+        self.method, self.seed, self.time_limit = method, seed, time_limit
+        self.sketches: list[Sketch] = []
         self.status = "ok"
         self.warnings: list[str] = []
         self.calls = 0
@@ -35,7 +37,7 @@ class Record:
         if self.status == "ok" or (status == "undefined" and self.status != "interrupted"):
             self.status = status
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self, inputs: Callable[[], list[Block]] = list) -> dict[str, Any]:
         """The fields that every Result has."""
         return {
             "method": self.method,
@@ -43,5 +45,5 @@ class Record:
             "warnings": tuple(self.warnings),
             "seed": self.seed,
             "seconds": self.seconds,
-            "title": self.title,
+            "_exhibits": Exhibits(self.sketches, inputs),
         }

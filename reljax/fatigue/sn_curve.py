@@ -1,7 +1,8 @@
 """P-S-N curves: log10 life regressed on stress, with its confidence and prediction limits."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +13,17 @@ from reljax import options
 from reljax.engine.precision import is_traced
 from reljax.engine.record import Record
 from reljax.errors import InputError
+from reljax.report.blocks import runs_table
+from reljax.report.charts import (
+    BLACK,
+    BLUE,
+    GREEN,
+    RED,
+    Chart,
+    Line,
+    Points,
+    Series,
+)
 from reljax.results.fits import LogLife, SNResult
 
 MODELS = ("log-log", "semi-log")
@@ -30,8 +42,11 @@ class SNCurve:
     tests: int
     runouts: int
     stress_range: tuple[float, float]
-    _pivot: float  # the x at which the median is best known
-    _variances: tuple[float, float]  # of the median there, and of the slope
+    _pivot: float = field(repr=False)  # the x at which the median is best known
+    _variances: tuple[float, float] = field(repr=False)  # of the median there, and of the slope
+    _tests: tuple[tuple[float, float, bool], ...] = field(
+        repr=False
+    )  # stress, cycles, and whether it ran out
 
     def log_life(self, stress: Any, *, level: float = 0.95, limit: str = "prediction", sides: int = 2) -> Any:
         """The lower limit of log10 life, as a differentiable JAX function of stress.
@@ -94,7 +109,33 @@ class SNCurve:
                 "With run-outs the limits are large-sample approximations, on the failed tests' degrees of freedom."
             )
         fit = {key: value for key, value in vars(self).items() if key[0] != "_" and key != "model"}
-        return SNResult(**record.fields(), **fit, stress=stress, level=level, sides=sides, log_life=life)
+        tests = dict(zip(("Stress", "Cycles", "Ran out"), np.array(self._tests).T, strict=True))
+        record.sketches.append(self._chart(stress, level, sides))
+        fields = record.fields(functools.partial(runs_table, tests))
+        return SNResult(**fields, **fit, stress=stress, level=level, sides=sides, log_life=life)
+
+    def plot(self, *, level: float = 0.95, sides: int = 2) -> Any:
+        """The tests and the P-S-N curves, as a matplotlib figure."""
+        return self.at(level=level, sides=sides).plot()
+
+    def _chart(self, stress: float | None, level: float, sides: int) -> Chart:
+        tested, cycles, runout = np.array(self._tests).T
+        span = np.linspace(min(tested.min(), stress or np.inf), max(tested.max(), stress or 0.0), 60)
+
+        def life(at: Any, limit: str) -> Any:
+            return 10.0 ** np.clip(self.log_life(at, level=level, limit=limit, sides=sides), -30, 30)
+
+        series: list[Series] = [
+            Line("Median", life(span, "median"), span),
+            Line("Lower confidence limit", life(span, "confidence"), span, BLUE, "--"),
+            Line("Lower prediction limit", life(span, "prediction"), span, RED),
+            Points("Failed", cycles[runout == 0], tested[runout == 0], BLACK),
+            *[Points("Ran out", cycles[runout > 0], tested[runout > 0], GREEN, ">")] * bool(self.runouts),
+        ]
+        if stress:
+            series.append(Points(f"Claimed at {stress:g}", [life(stress, "prediction")], [stress], RED, "*"))
+        title = f"P-S-N curves, {100 * level:g}% {'two' if sides == 2 else 'one'}-sided"
+        return Chart(title, "Cycles", "Stress", series, log_x=True)
 
 
 @dataclass(frozen=True)
@@ -149,6 +190,7 @@ def fit_curve(stress: np.ndarray, cycles: np.ndarray, runout: np.ndarray, model:
         tested,
         float(centre + shift * scale),
         variances,
+        tuple(zip(stress.tolist(), cycles.tolist(), runout.tolist(), strict=True)),
     )
 
 

@@ -10,6 +10,7 @@ from reljax.examples import PREFIX, example_path
 from reljax.files.fits import fit_sn
 from reljax.files.text import read_text
 from reljax.files.toml_text import parse_toml
+from reljax.model import variants
 from reljax.model.distributions import families, tabulated_families
 from reljax.model.distributions.distribution import Distribution, Truncated
 from reljax.model.external.program import Program
@@ -120,7 +121,7 @@ def _problem(document: dict[str, Any], folder: Path, allow_commands: bool) -> Pr
     if tables.get("limit_states"):
         problem._trace()  # so that a fault in an expression is reported with the file's name
     if tables.get("responses"):
-        problem._for_responses()._trace()
+        variants.for_responses(problem)._trace()
     return problem
 
 

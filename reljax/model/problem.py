@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 from reljax import options
 from reljax.engine.precision import cast_floats, in_float64, is_traced, require_x64_if_traced
 from reljax.errors import InputError, located, shorten, unknown
-from reljax.expressions.parser import Expression, parse
+from reljax.expressions.parser import Expression
 from reljax.expressions.tokens import normal_name
 from reljax.model import formulas
 from reljax.model.design_variables import DesignVariable, read_design_variable
@@ -25,12 +24,13 @@ from reljax.model.external.program import Program
 from reljax.model.external.runner import External, RunOptions, external_of
 from reljax.model.goal import read_goal
 from reljax.model.grids import Grid, read_bands
-from reljax.model.limit_states import DATA, UNNAMED, LimitStates, Traced, Untraceable, trace
+from reljax.model.limit_states import UNNAMED, LimitStates, Traced, Untraceable, trace
 from reljax.model.numbers import MAX_VARIABLES, checked_name, number
 from reljax.model.parameters import check_diagnosis, lay_out
 from reljax.model.standard import Model, Prepared, prepare
 
 MAX_TOKENS_IN_ALL = 200_000
+_MOST_WORKERS = 256
 
 FormulaLike = str | Callable[..., Any]
 
@@ -161,7 +161,7 @@ class Problem:
     def with_runner(
         self,
         *,
-        executor: Executor | None = None,
+        executor: Any = None,
         workers: int | None = None,
         journal: str | os.PathLike[str] | None = None,
         retry_failed: bool | None = None,
@@ -169,18 +169,18 @@ class Problem:
         """A copy that says how its black box is run.
 
         Args:
-            executor: Any `concurrent.futures.Executor`. Threads unless given.
+            executor: Any `concurrent.futures.Executor`, or a Dask `Client`. Threads unless given.
             workers: Runs at a time, and so the points that a method chooses each round.
             journal: A file to which each finished run is added at once. A run found there is not repeated.
             retry_failed: Repeat the journal's failed runs.
         """
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(f"executor must be a concurrent.futures.Executor, not {shorten(executor)}.")
-        workers = (
-            getattr(executor, "_max_workers", None)
-            if workers is None
-            else options.whole("workers", workers, most=256)
-        )
+        capacity = getattr(executor, "_max_workers", None)
+        if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are of another kind
+            capacity = min(max(sum(executor.nthreads().values()), 1), _MOST_WORKERS)
+            executor = executor.get_executor(pure=False)
+        workers = capacity if workers is None else options.whole("workers", workers, most=_MOST_WORKERS)
         given: dict[str, Any] = {
             "executor": executor,
             "workers": workers,
@@ -261,42 +261,6 @@ class Problem:
                 )
         return self._external
 
-    def _with_fitted(self, function: Callable[..., Any], names: tuple[str, ...], data: Any) -> "Problem":
-        """A copy whose limit states are function(data, *values of names). Other data then compile nothing."""
-        formula = formulas.PythonFormula(
-            function, (id(function), 0), (None,) * (len(names) + 1), (DATA, *names)
-        )
-        return self._copy(
-            _external=None,
-            _stated=dataclasses.replace(self._stated, formulas=((UNNAMED, formula),), grids=(), data=data),
-        )
-
-    def _time_grid(self) -> Grid:
-        if not self._stated.grids or not self._stated.grids[0].is_time:
-            raise InputError(
-                "time: there is no grid. Add one, such as t = { start = 0, stop = 10, step = 1 }."
-            )
-        return self._stated.grids[0]
-
-    def _until(self, end: float) -> "Problem":
-        grids = (self._time_grid().until(end), *self._stated.grids[1:])
-        return self._copy(_stated=dataclasses.replace(self._stated, grids=grids))
-
-    def _sweeps_of(self, limit_state: str) -> list[Grid]:
-        formula = dict(self._stated.formulas).get(limit_state)
-        used = formulas.reached_from(formulas.uses(formula), self._definitions) if formula else set()
-        return [grid for grid in self._stated.grids if grid.name in used and not grid.is_time]
-
-    def _model_at_one_time(self, keep: str) -> Model:
-        """The time is the last of its constants."""
-        return self._model(
-            stated=dataclasses.replace(self._stated, keep=keep, data_is_time=True, data=np.zeros(()))
-        )
-
-    def _inputs_model(self) -> Model:
-        """The variables alone."""
-        return self._model(stated=LimitStates((), ((UNNAMED, parse("0")),), None))
-
     def _read_formulas(self, define: dict[str, Any], limit_states: Any, system: Any) -> LimitStates:
         inputs = [name for name in self._table_of if name not in define and name not in self._functions]
         definitions = dict(self._functions)
@@ -326,20 +290,6 @@ class Problem:
                 offered = [known for known in self._table_of if known not in self._functions]
                 outputs.append((name, formulas.read_formula(formula, self._table_of, offered)))
         return tuple(outputs)
-
-    def _for_responses(self) -> "Problem":
-        """A copy with the responses, if there are any, in the place of the limit states."""
-        if not self._responses:
-            if not self._stated.formulas and not self._external:
-                raise InputError('responses: there is none. Add one: stress = "load/area".')
-            return self
-        external = None if self._external and self._external.gives_margins else self._external
-        return self._copy(
-            _stated=LimitStates(
-                self._definitions, self._responses, None, grids=self._grids, table="responses"
-            ),
-            _external=external,
-        )
 
     # From numbers to a model
 
@@ -406,20 +356,8 @@ class Problem:
         return Model(self._layout, traced, prepared, constants)
 
 
-def checked_problem(problem: Any) -> Problem:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"expected a Problem, not {shorten(problem)}. Build one, or read a file with reljax.load."
-        )
-    return problem
-
-
-def model_of(problem: Any, dtype: Any = np.float64) -> Model:
-    return checked_problem(problem)._model(dtype)
-
-
-def concrete_model(problem: Any, dtype: Any = np.float64) -> Model:
-    model = model_of(problem, dtype)
+def concrete_model(problem: Problem, dtype: Any = np.float64) -> Model:
+    model = problem._model(dtype)
     if is_traced(model):
         raise InputError(
             "this method cannot run under jax.jit, jax.grad or jax.vmap. FORM and inverse FORM can."

@@ -37,6 +37,12 @@ def is_series(system: Node, names: Collection[str]) -> bool:
     return all(part.kind == "name" for part in parts) and {part.value for part in parts} == set(names)
 
 
+def require_series(stated: str | None, names: Collection[str], otherwise: str) -> None:
+    unique = tuple(dict.fromkeys(names))
+    if not is_series(read_system(stated, unique), unique):
+        raise InputError(otherwise)
+
+
 def rows_by_name(names: Sequence[str], only: str | None) -> dict[str, int]:
     if only is not None and only not in names:
         raise unknown("limit state", only, names)

@@ -3,20 +3,16 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
-from reljax.engine.precision import in_float64
 from reljax.expressions.parser import Expression, Node
-from reljax.model import formulas
+from reljax.model import variants
 from reljax.model.grids import MOST_POINTS_TOGETHER
 from reljax.model.problem import Problem
 from reljax.reliability.failures import margins_at
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 _NOTABLE_SHARE = 0.01
 _NOTABLE_SHIFT = 0.05  # in standard deviations of the margin, and so about the same in β
@@ -24,22 +20,10 @@ _REFINEMENT = 7
 _PLAIN = 512
 
 
-def with_afterchecks(method: F) -> F:
-    @functools.wraps(method)
-    def entry(problem: Problem, **keywords: Any) -> Any:
-        result = method(problem, **keywords)
-        if (
-            result.status == "traced"
-            or problem._as_external()
-            or not (problem._tested_ranges or problem._stated.grids)
-        ):
-            return result
-        at_result = problem.with_values(getattr(result, "design", {}))
-        return dataclasses.replace(
-            result, warnings=(*result.warnings, *_extrapolations(at_result), *_coarse_grids(at_result))
-        )
-
-    return cast(F, entry)
+def warnings_about(problem: Problem) -> list[str]:
+    if not (problem._tested_ranges or problem._stated.grids) or problem._as_external():
+        return []
+    return [*_extrapolations(problem), *_coarse_grids(problem)]
 
 
 def _check_points(dimension: int) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +54,6 @@ def _change(coarse: np.ndarray, fine: np.ndarray, weights: np.ndarray) -> str | 
     return None
 
 
-@in_float64
 def _coarse_grids(problem: Problem) -> list[str]:
     """Each grid is refined in turn, and the margins compared on the same samples."""
     stated, found = problem._stated, []
@@ -78,16 +61,10 @@ def _coarse_grids(problem: Problem) -> list[str]:
         return []
     model = problem._model()
     u, weights = _check_points(model.dimension)
-    coarse = margins_at(model, u)
-    uses = [
-        formulas.reached_from(formulas.uses(formula), stated.definitions) for _, formula in stated.formulas
-    ]
+    coarse = functools.cache(lambda: margins_at(model, u))
+    uses = [variants.grids_of(problem, formula) for _, formula in stated.formulas]
     for at, grid in enumerate(stated.grids):
-        sizes = [
-            math.prod(len(g.points) for g in stated.grids if g.name in used)
-            for used in uses
-            if grid.name in used
-        ]
+        sizes = [math.prod(len(g.points) for g in used) for used in uses if grid in used]
         if not sizes or all(len(band) == 1 for band in grid.bands):
             continue
         if max(sizes) * _REFINEMENT > MOST_POINTS_TOGETHER // 10:
@@ -99,7 +76,7 @@ def _coarse_grids(problem: Problem) -> list[str]:
         fine = margins_at(problem._model(stated=dataclasses.replace(stated, grids=grids)), u)
         changes = {
             name: _change(before, after, weights)
-            for name, before, after in zip(model.limit_states.names, coarse, fine, strict=True)
+            for name, before, after in zip(model.limit_states.names, coarse(), fine, strict=True)
         }
         found += [
             f"A finer grid of {grid.name} would change the answer: between its points, {name} {change}. Take a shorter step."
@@ -116,7 +93,6 @@ def _calls(node: Node) -> Iterator[Node]:
         yield from _calls(operand)
 
 
-@in_float64
 def _extrapolations(problem: Problem) -> list[str]:
     stated, ranges = problem._stated, problem._tested_ranges
     texts = [

@@ -7,14 +7,13 @@ from scipy import special
 
 from reljax import options
 from reljax.engine import philox
-from reljax.engine.precision import in_float64
 from reljax.engine.record import Record
 from reljax.engine.sequences import REPLICATES, Independent
 from reljax.errors import InputError
-from reljax.model.problem import Problem, checked_problem, concrete_model
+from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
-from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.counting import Counting
+from reljax.reliability.entry import entry_point
 from reljax.reliability.failures import most_kept
 from reljax.reliability.learning.active import active
 from reljax.reliability.monte_carlo import counted_result
@@ -31,8 +30,7 @@ _FEWEST_FOR_RARE = 10_000  # exploring costs far more than a smaller budget
 _LAST_RESORT = "Try other seeds, and take --method mc as far as you can."
 
 
-@with_afterchecks
-@in_float64
+@entry_point
 def analyze(
     problem: Problem,
     *,
@@ -49,7 +47,7 @@ def analyze(
     The target `cov` is 0.02 unless given. `samples` alone is the size of the final run. The other options
     are those of `monte_carlo`. A black box goes to `active`, with a budget of `max_calls`.
     """
-    if checked_problem(problem)._external:
+    if problem._external:
         if samples or time_limit or sensitivities:
             raise InputError(
                 "a black box takes a budget in max_calls, and no samples, time limit or sensitivities."
@@ -65,7 +63,7 @@ def analyze(
         )
     model = concrete_model(problem)
     stop = read_stop(samples, DEFAULT_COV if cov is None and samples is None else cov, time_limit, 2**47)
-    record = Record("mc", options.seed_of(seed), problem.title, stop.time_limit)
+    record = Record("mc", options.seed_of(seed), stop.time_limit)
     return analyze_model(model, stop, record, sensitivities, progress)
 
 

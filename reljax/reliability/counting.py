@@ -17,11 +17,13 @@ from reljax.expressions.functions import pairwise
 from reljax.model.standard import Model, standard_normal
 from reljax.model.system import MOST_UNROLLED, Margins
 from reljax.reliability import intervals
+from reljax.reliability.charts.convergence import Trail
 from reljax.reliability.failures import Failures
 from reljax.reliability.undefined import input_at
 from reljax.results.probability import Estimate
 
 FAILED, UNDEFINED = 1, 2  # bits of a sample's outcome
+_MILESTONES = np.rint(2 ** np.arange(8, 47.5, 0.5)).astype(np.int64)
 
 
 def draw(model: Model, sampler: Sampler, chunk: Chunk) -> Draw:
@@ -84,6 +86,7 @@ class Tally(NamedTuple):
     any_undefined: int
     first_undefined: int | None
     first_failures: np.ndarray
+    at_milestones: np.ndarray  # the system's failures by each of _MILESTONES so far
 
 
 class Counting:
@@ -97,13 +100,13 @@ class Counting:
         threads: int | None = None,
         keep: int = 0,
     ) -> None:
-        self.model, self._keep = model, keep
+        self.model, self.sampler, self._keep = model, sampler, keep
         self._arguments = jax.device_put((model, sampler))
         self._stratified = not isinstance(sampler, Independent)
         width = model.dimension + len(model.limit_states.names)
         self._loop = Loop(_count_kernel, chunk or default_chunk(width), threads)
         nothing = np.zeros((1, REPLICATES), np.int64)
-        self.tally = Tally(0, nothing, nothing, 0, None, np.zeros(0, int))
+        self.tally = Tally(0, nothing, nothing, 0, None, np.zeros(0, int), np.zeros(0, int))
 
     @property
     def samples(self) -> int:
@@ -122,6 +125,9 @@ class Counting:
                 kept = np.concatenate(
                     [kept, piece.start + np.flatnonzero((piece.kept() & FAILED).view(bool))[:room]]
                 )
+            passed = _MILESTONES[(piece.start < _MILESTONES) & (piece.stop >= _MILESTONES)] - piece.start
+            outcomes = piece.kept()[: passed[-1]] & FAILED if len(passed) else np.zeros(0)
+            marks = [old.failed[-1].sum() + np.count_nonzero(outcomes[:size]) for size in passed]
             self.tally = Tally(
                 piece.stop,
                 old.failed + failed,
@@ -129,6 +135,7 @@ class Counting:
                 old.any_undefined + int(any_undefined.sum()),
                 first,
                 kept,
+                np.append(old.at_milestones, np.array(marks, int)),
             )
             if not keep_going():
                 break
@@ -144,6 +151,11 @@ class Counting:
         certain = self._from_counts(self.tally.failed[row] - self.tally.undefined[row])
         assert certain.interval and estimate.interval
         return dataclasses.replace(estimate, interval=(certain.interval[0], estimate.interval[1]))
+
+    def trail(self) -> Trail:
+        """The binomial interval is wider than a stratified sampler's own, which comes last."""
+        earlier = zip(_MILESTONES.tolist(), self.tally.at_milestones.tolist(), strict=False)
+        return [*((n, intervals.binomial(count, n)) for n, count in earlier), (self.samples, self.estimate())]
 
     def _from_counts(self, counts: np.ndarray) -> Estimate:
         if self._stratified:

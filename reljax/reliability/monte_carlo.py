@@ -1,5 +1,6 @@
 """Monte Carlo: crude, Latin hypercube and scrambled Sobol'."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +8,14 @@ import numpy as np
 
 from reljax import options
 from reljax.engine import philox, sequences
-from reljax.engine.precision import in_float64
 from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
-from reljax.model.problem import Problem, checked_problem, concrete_model, model_of
-from reljax.reliability.afterchecks import with_afterchecks
+from reljax.model.problem import Problem, concrete_model
+from reljax.reliability.checkpoint import Checkpointed
 from reljax.reliability.counting import Counting
 from reljax.reliability.direct_runs import counted_runs
+from reljax.reliability.entry import entry_point
 from reljax.reliability.failures import most_kept
 from reljax.reliability.reporting import sampled_result
 from reljax.reliability.stopping import Stop, read_stop, sample_until
@@ -33,8 +34,7 @@ _FEWEST_FAILURES = 10
 _PRECISION_CHECK_SAMPLES = 1 << 18
 
 
-@with_afterchecks
-@in_float64
+@entry_point
 def monte_carlo(
     problem: Problem,
     *,
@@ -44,6 +44,7 @@ def monte_carlo(
     method: str = "mc",
     sensitivities: bool = False,
     seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
     precision: str = "float64",
     threads: int | None = None,
     chunk_size: int | None = None,
@@ -58,6 +59,7 @@ def monte_carlo(
         method: "mc" (independent samples), "lhs" (Latin hypercube) or "sobol" (scrambled Sobol').
         sensitivities: Also give `importance`, and `derivatives` of pf by the distributions' parameters.
         seed: Fixes the result, whatever `threads` and `chunk_size` are.
+        checkpoint: A file to which the count is saved every few seconds. A run that finds one goes on from it.
         precision: "float64", or "float32", which is checked against float64 on the first samples.
         threads: Host threads; one a core unless given.
         chunk_size: Samples evaluated together. Lower it if the limit state needs much memory.
@@ -71,25 +73,37 @@ def monte_carlo(
     threads = None if threads is None else options.whole("threads", threads, most=1024)
     chunk_size = None if chunk_size is None else options.whole("chunk_size", chunk_size, most=1 << 22)
     record = Record(method, seed)
-    if checked_problem(problem)._external:
+    if problem._external:
+        if checkpoint is not None:
+            raise InputError("the runs of a black box resume from their journal, not from a checkpoint.")
         if samples is None or cov or time_limit or sensitivities:
             raise InputError(
                 "Monte Carlo runs a black box once a sample, so give samples, and no other stop. Or use --method active."
             )
-        truth, record.title = TrueModel(problem, options.whole("samples", samples, most=10**7)), problem.title
+        truth = TrueModel(problem, options.whole("samples", samples, most=10**7))
         return counted_runs(truth, SAMPLERS[method](seed, truth.dimension, truth.most_calls), record)
     model = concrete_model(problem, dtype)
     stop = read_stop(samples, cov, time_limit, _BUDGET_DRAWS // max(model.dimension, 4))
-    record.title, record.time_limit = problem.title, stop.time_limit
+    record.time_limit = stop.time_limit
     # One hypercube over all samples is best, but is only a hypercube once it is complete.
-    sampler = SAMPLERS[method](
-        seed, model.dimension, stop.samples if stop.samples_given and not stop.cov else None
-    )
+    hypercube = stop.samples if method == "lhs" and stop.samples_given and not stop.cov else None
+    sampler = SAMPLERS[method](seed, model.dimension, hypercube)
     keep = most_kept(model.dimension, True) if sensitivities else 0
     counting = Counting(model, sampler, chunk_size, threads, keep)
-    sample_until(stop, counting, record, progress, FIRST_ROUND)
+    if checkpoint is None:
+        sample_until(stop, counting, record, progress, FIRST_ROUND)
+    else:
+        settings = {
+            "method": method,
+            "seed": seed,
+            "precision": dtype.name,
+            "sensitivities": bool(keep),
+            "hypercube": hypercube,
+        }
+        saved = Checkpointed(checkpoint, counting, problem, stop, settings)
+        sample_until(stop, saved, record, progress, saved.first_round or FIRST_ROUND)
     if dtype == np.float32 and record.status != "interrupted":
-        single, double = (Counting(m, sampler, chunk_size, threads) for m in (model, model_of(problem)))
+        single, double = (Counting(m, sampler, chunk_size, threads) for m in (model, problem._model()))
         _check_precision(single, double, min(counting.samples, _PRECISION_CHECK_SAMPLES), record)
         counting.model = double.model
     return counted_result(counting, stop, record, sensitivities)

@@ -1,5 +1,6 @@
 """From a finished estimator to its result."""
 
+import functools
 import math
 from typing import Any, Protocol
 
@@ -10,13 +11,17 @@ from reljax.engine.record import Record
 from reljax.engine.sequences import Independent
 from reljax.model.standard import Model
 from reljax.reliability import sensitivity
+from reljax.reliability.charts.convergence import Trail, convergence_chart
+from reljax.reliability.charts.limit_state import Marks, limit_state_chart
 from reljax.reliability.counting import Counting
 from reljax.reliability.failures import Failures, importance, margins_at, shares_by_limit_state
 from reljax.reliability.stopping import Sampling, Stop, flag_unmet
+from reljax.report.charts import RED, Chart
 from reljax.results.probability import Check, Estimate, ReliabilityResult, estimate_of
 from reljax.results.result import Interrupted
 
 _LAST_RESORT_WORK = 2e8
+_SHOWN_FAILURES = 300
 _SIGNIFICANT = 3.5  # standard errors
 
 
@@ -24,6 +29,8 @@ class Estimator(Sampling, Protocol):
     model: Model
 
     def failures(self) -> Failures | None: ...
+
+    def trail(self) -> Trail: ...
 
 
 def sampled_result(
@@ -54,10 +61,32 @@ def sampled_result(
         )
     if not interrupted and estimate.pf > 0:
         flag_unmet(stop, estimate, estimator.samples, record)
+    unit = "Samples at each level" if record.method in ("subset", "annealing") else "Samples"
+    record.sketches += convergence_chart(estimator.trail(), unit)
+    if failures is None and isinstance(estimator, Counting):
+        record.sketches.append(functools.partial(_counted_chart, estimator))
+    else:
+        record.sketches.append(functools.partial(limit_state_chart, estimator.model, _marks(failures)))
     result = ReliabilityResult(**vars(estimate), **record.fields(), calls=record.calls, **more)
     if interrupted:
         raise Interrupted(result)
     return result
+
+
+def _marks(failures: Failures | None) -> list[Marks]:
+    """Picked by weight, so that they lie where failure is likely."""
+    if failures is None:
+        return []
+    picks = np.searchsorted(np.cumsum(failures.weight), (np.arange(_SHOWN_FAILURES) + 0.5) / _SHOWN_FAILURES)
+    return [Marks("Failed samples", failures.u[np.unique(picks)], RED, ".")]
+
+
+def _counted_chart(counting: Counting) -> list[Chart]:
+    """A plain count keeps no failures, so its first ones are drawn again."""
+    again = Counting(counting.model, counting.sampler, keep=_SHOWN_FAILURES)
+    most = min(counting.samples, int(_LAST_RESORT_WORK / counting.model.work))
+    again.extend(most, lambda: again.count() < _SHOWN_FAILURES)
+    return limit_state_chart(counting.model, _marks(again.failures()))
 
 
 def _each_limit_state(model: Model, system: Estimate, failures: Failures) -> dict[str, Estimate]:

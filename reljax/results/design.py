@@ -4,8 +4,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from reljax.results.blocks import Block, Table, figure, probability, span
-from reljax.results.probability import Estimate
+import numpy as np
+
+from reljax.report.blocks import Block, Table, figure, probability, span
+from reljax.report.charts import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Chart,
+    Dots,
+    Line,
+    Points,
+    Series,
+)
+from reljax.results.probability import MOST_ROWS, Estimate, reliability_index
 from reljax.results.result import Result
 
 
@@ -59,6 +74,36 @@ class DesignResult(Result):
     calls: int
     check_calls: int
 
+    def _checked(self) -> list[tuple[str, Verified]]:
+        named = [
+            *self.limit_states.items(),
+            ("(system)", self.system),
+            ("(objective's bound)", self.bound_check),
+        ]
+        return [(name, check) for name, check in named if check is not None]
+
+    def _charts(self, others: list[Chart]) -> list[Chart]:
+        rounds = np.arange(len(self.history))
+        objective, violation = np.array([(step.objective, step.violation) for step in self.history]).T
+        short = violation > 1e-4
+        history: list[Series] = [Line("", rounds, objective, style=".-")]
+        history += [Points("A constraint is not yet met", rounds[short], objective[short], RED, "X")] * bool(
+            short.any()
+        )
+        minimised = "Bound on the objective" if self.bound is not None else "Minimised function"
+        paths: list[Series] = []
+        for name, colour in zip(self.design, (BLUE, ORANGE, GREEN, RED, BLACK, GREY), strict=False):
+            values = np.array([np.mean(step.design[name]) for step in self.history])
+            label = f"mean of {name}" if np.ndim(self.design[name]) else name
+            paths.append(Line(label, rounds, values / (np.abs(values).max() or 1.0), colour, ".-"))
+        charts = [
+            Chart("Design history", "Round of the solver", minimised, history),
+            Chart("Design values", "Round of the solver", "Over its largest size", paths),
+        ]
+        if checked := sorted(self._checked(), key=lambda item: item[1].beta)[:MOST_ROWS]:
+            charts.append(_check_chart(checked))
+        return charts + others
+
     def _blocks(self) -> list[Block]:
         summary = {
             "Objective": self.objective,
@@ -66,11 +111,6 @@ class DesignResult(Result):
             "Its mean": self.objective_mean,
             "Its variance": self.objective_variance or None,
         }
-        checked = [
-            *self.limit_states.items(),
-            ("(system)", self.system),
-            ("(objective's bound)", self.bound_check),
-        ]
         return [
             Table([(name, figure(value, ".7g")) for name, value in self.design.items()], ("Design", "Value")),
             Table(
@@ -87,8 +127,7 @@ class DesignResult(Result):
                         span(v.interval),
                         figure(v.cost_per_beta, ".4g") if v.active else "",
                     )
-                    for name, v in checked
-                    if v is not None
+                    for name, v in self._checked()
                 ],
                 ("Checked by sampling", "Target", "beta", "pf", "95% interval", "Cost per beta"),
             ),
@@ -100,3 +139,21 @@ class DesignResult(Result):
                 ("Constraint", "Margin", ""),
             ),
         ]
+
+
+def _check_chart(checked: list[tuple[str, Verified]]) -> Chart:
+    """An index far above the rest is drawn at the edge, so that the active ones can be read."""
+    targets = [np.nan if v.target is None else v.target for _, v in checked]
+    edge = max([v.target or 0.0 for _, v in checked] + [min(checked[0][1].beta, 8.0)]) + 1.5
+    names = [f"{name} (> {edge:.2g})" if v.beta > edge else name for name, v in checked]
+    intervals = [
+        (reliability_index(v.interval[1]), min(reliability_index(v.interval[0]), edge))
+        if v.interval and v.beta <= edge
+        else None
+        for _, v in checked
+    ]
+    series = [
+        Dots("Target", names, targets, colour=RED, marker="|"),
+        Dots("Sampled, with its 95% interval", names, [min(v.beta, edge) for _, v in checked], intervals),
+    ]
+    return Chart("Check of the final design", "Reliability index", "", series)

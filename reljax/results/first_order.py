@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from reljax.results.blocks import Block, Table, figure, probability, span
-from reljax.results.probability import Derivative, Estimate, ReliabilityResult, leading
+from reljax.report.blocks import Block, Table, figure, probability, span
+from reljax.report.charts import (
+    Chart,
+)
+from reljax.results.probability import Derivative, Estimate, ReliabilityResult, importance_chart, leading
 from reljax.results.result import Result
 
 
@@ -73,6 +76,9 @@ class InverseFormResult(Result):
     u: Mapping[str, float]
     importance: Mapping[str, float]
     calls: int
+
+    def _charts(self, others: list[Chart]) -> list[Chart]:
+        return others + importance_chart(self.importance)
 
     def _blocks(self) -> list[Block]:
         rows = [

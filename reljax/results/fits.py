@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from reljax.results.blocks import Block, Table, Verbatim, figure
+from reljax.report.blocks import Block, Table, Verbatim, figure
 from reljax.results.result import Result
 
 

@@ -7,7 +7,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from reljax import options
-from reljax.results.blocks import Block, Table, figure
+from reljax.report.blocks import Block, Table, figure
+from reljax.report.charts import (
+    RED,
+    Band,
+    Chart,
+    Line,
+    Points,
+    Series,
+)
 from reljax.results.result import Result
 
 _MOST_ROWS = 25
@@ -56,6 +64,22 @@ class LifetimeResult(Result):
     def life(self, failed: float) -> float | None:
         """The age by which this share has failed, linear between grid times."""
         return age_at(self.times, self.reliability, options.fraction("the share failed", failed))
+
+    def _charts(self, others: list[Chart]) -> list[Chart]:
+        low, high = np.array(self.intervals).T
+        style = ".-" if len(self.times) < 60 else "-"
+        series: list[Series] = [
+            Line("R(t)", self.times, self.reliability, style=style),
+            Band("95% interval", self.times, low, high),
+        ]
+        if self.b10 is not None and self.initial_quality > 0.9:
+            series.append(Points(f"B10 life, {self.b10:.3g}", [self.b10], [0.9], RED))
+        steps = Line("", np.repeat(self.times, 2)[1:-1], np.repeat(self.hazard[1:], 2))
+        return [
+            Chart("Reliability over time", "Time", "Reliability", series),
+            Chart("Hazard", "Time", "Failure rate", [steps]),
+            *others,
+        ]
 
     def _blocks(self) -> list[Block]:
         summary = [("Initial quality", f"{self.initial_quality:.6f}")]

@@ -5,7 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from statistics import NormalDist
 
-from reljax.results.blocks import Block, Table, figure, probability, span
+from reljax.report.blocks import Block, Table, figure, probability, span
+from reljax.report.charts import (
+    Bars,
+    Chart,
+    Dots,
+)
 from reljax.results.result import Result
 
 MOST_ROWS = 20
@@ -90,6 +95,23 @@ class ReliabilityResult(Result, Estimate):
             ("Variable", "Importance"),
         )
 
+    def _charts(self, others: list[Chart]) -> list[Chart]:
+        parts = sorted(self.limit_states.items(), key=lambda item: -item[1].pf)[:MOST_ROWS]
+        rows = [
+            ("Result", self),
+            *parts * (len(parts) > 1),
+            *((f"Check: {k}", c) for k, c in self.checks.items()),
+        ]
+        names, estimates = zip(*rows, strict=True)
+        values = [e.pf for e in estimates]
+        dots = Dots("", names, values, [e.interval for e in estimates])
+        spans_decades = all(pf > 0 for pf in values) and max(values) > 20 * min(values)
+        label = "Failure probability" + ", with its 95% interval" * any(dots.intervals)
+        charts = [*others, *importance_chart(self.importance)]
+        return charts + [Chart("Estimates", label, "", [dots], log_x=spans_decades)] * (
+            len(rows) > 1 or not charts
+        )
+
     def _blocks(self) -> list[Block]:
         if self.status == "traced":
             return ["The values are being traced by JAX."]
@@ -114,6 +136,12 @@ class ReliabilityResult(Result, Estimate):
 def leading(importance: Mapping[str, float]) -> list[str]:
     """The names to show: all, most important first, up to a screenful."""
     return sorted(importance, key=lambda name: -importance[name])[:MOST_ROWS]
+
+
+def importance_chart(importance: Mapping[str, float]) -> list[Chart]:
+    names = leading(importance)
+    bars = Bars("", names, [100 * importance[name] for name in names])
+    return [Chart("Importance", "Share in causing failure, %", "", [bars])] * bool(names)
 
 
 def estimates_table(heading: str, estimates: Mapping[str, Estimate]) -> Table:

@@ -1,16 +1,22 @@
-"""What every result has: a status, its warnings, and a text and a JSON form."""
+"""What every result has: a status, its warnings, and its forms as text, JSON, plots and HTML."""
 
 import dataclasses
 import json
 import math
+import platform
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from reljax.results.blocks import Block, as_text
+from reljax.report.blocks import Block, Table, as_text
+from reljax.report.charts import Chart
+from reljax.results.exhibits import Exhibits
 from reljax.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 
@@ -26,6 +32,7 @@ class Result:
     seconds: float
     title: str = ""
     version: str = __version__
+    _exhibits: Exhibits = dataclasses.field(default=Exhibits(), compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data. A number that is not finite becomes None."""
@@ -33,6 +40,54 @@ class Result:
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), allow_nan=False, indent=2)
+
+    def to_html(self) -> str:
+        """One self-contained page: status, result, plots, inputs, method, seed and versions."""
+        from importlib import metadata
+
+        from reljax.report.html import as_page
+
+        run = [
+            ("Method", self.method),
+            *[("Seed", str(self.seed))] * (self.seed is not None),
+            *self._exhibits.settings,
+        ]
+        run += [
+            ("Time", f"{self.seconds:.2f} s"),
+            ("reljax", self.version),
+            ("Python", platform.python_version()),
+        ]
+        run += [
+            (name, metadata.version(name.lower())) for name in ("JAX", "jaxlib", "Optax", "NumPy", "SciPy")
+        ]
+        return as_page(
+            self._all_charts(),
+            title=self.title or "Reliability report",
+            status=self.status,
+            warnings=self.warnings,
+            result=self._blocks(),
+            inputs=self._exhibits.inputs(),
+            run=[Table(run)],
+        )
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure, with a panel for each plot that applies."""
+        from reljax.report.drawing import as_figure
+
+        flag = f"FLAGGED ({self.status}) " * (self.status != "ok")
+        return as_figure(self._all_charts(), f"{flag}{self.title}")
+
+    def _repr_html_(self) -> str:
+        from reljax.report.html import as_fragment
+
+        return as_fragment(self._all_blocks())
+
+    def _charts(self, others: list[Chart]) -> list[Chart]:
+        """Those that its own numbers give, joined with the `others` that its method left."""
+        return others
+
+    def _all_charts(self) -> list[Chart]:
+        return [] if self.status == "traced" else self._charts(self._exhibits.charts())
 
     def _blocks(self) -> list[Block]:
         return []

@@ -4,11 +4,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from reljax.results.blocks import Block, Table, figure
+import numpy as np
+
+from reljax.report.blocks import Block, Table, figure
+from reljax.report.charts import (
+    GREY,
+    Band,
+    Bars,
+    Chart,
+    Dots,
+    Line,
+    Series,
+)
 from reljax.results.probability import MOST_ROWS
 from reljax.results.result import Result
 
 Interval = tuple[float, float]
+_MOST_PLOTTED = 6
 
 
 def level_key(level: float) -> str:
@@ -56,6 +68,43 @@ class Scatter:
     pearson_p: Mapping[str, float] = field(default_factory=dict)
     important: tuple[str, ...] = ()
     sobol: Mapping[str, SobolIndex] = field(default_factory=dict)
+
+    def _charts(self, name: str) -> list[Chart]:
+        charts = []
+        if self.cdf and self.std > 0 and self.cdf[0][0] < self.cdf[-1][0]:
+            left, right, share = np.array(self.histogram).T
+            x, density = np.column_stack([left, right]).ravel(), np.repeat(share / (right - left), 2)
+            value, below, low, high = np.array(self.cdf).T
+            cdf: list[Series] = [
+                Line(f"Pearson type {self.pearson_type}" if self.pearson_type else "Sampled", value, below)
+            ]
+            cdf += [Band("95% interval", value, low, high)] * (not self.pearson_type)
+            charts.append(
+                Chart(
+                    f"Histogram of {name}",
+                    name,
+                    "Density",
+                    [Band("", x, 0 * x, density), Line("", x, density)],
+                )
+            )
+            charts.append(Chart(f"CDF of {name}", name, "Probability at or below", cdf))
+        names = sorted(self.spearman, key=lambda v: -abs(self.spearman[v]))[:MOST_ROWS]
+        bars = Bars("", names, [self.spearman[v] for v in names])
+        charts.append(Chart(f"What {name} follows", "Spearman correlation", "", [bars]))
+        if self.sobol:
+            names = sorted(self.sobol, key=lambda v: -self.sobol[v].total)[:MOST_ROWS]
+            indices = [self.sobol[v] for v in names]
+            series: list[Series] = [
+                Bars("Total", names, [index.total for index in indices], GREY),
+                Dots(
+                    "First order",
+                    names,
+                    [i.first_order for i in indices],
+                    [i.first_order_interval for i in indices],
+                ),
+            ]
+            charts.append(Chart(f"Sobol' indices of {name}", "Share of the variance", "", series))
+        return charts
 
     def _blocks(self, name: str) -> list[Block]:
         def between(interval: Interval | None, style: str = ".6g") -> str:
@@ -118,6 +167,10 @@ class Scatter:
 class ResponseResult(Result):
     responses: Mapping[str, Scatter]
     calls: int
+
+    def _charts(self, others: list[Chart]) -> list[Chart]:
+        shown = list(self.responses.items())[:_MOST_PLOTTED]
+        return [*(chart for name, scatter in shown for chart in scatter._charts(name)), *others]
 
     def _blocks(self) -> list[Block]:
         return [

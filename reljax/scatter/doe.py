@@ -6,15 +6,17 @@ from scipy import special
 from reljax import options
 from reljax.engine.precision import in_float64
 from reljax.errors import InputError
-from reljax.model.problem import Problem, checked_problem
+from reljax.model import variants
+from reljax.model.problem import Problem
 from reljax.model.standard import Model
+from reljax.reliability.entry import checked_problem
 from reljax.reliability.failures import inputs_at
 from reljax.surrogates.designs import central_composite, space_filling
 
 _MOST_FACTORS = 30
 
 
-def planned_points(model: Model, design: str, runs: int | None, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def planned_points(model: Model, design: str, runs: float | None, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The runs in standard normal space, and the rows of the variables that vary."""
     varying = np.flatnonzero(
         np.ptp(inputs_at(model, np.outer([-1, 1], np.ones(model.dimension))), axis=1)[
@@ -33,7 +35,7 @@ def planned_points(model: Model, design: str, runs: int | None, seed: int) -> tu
         central_composite(count)
         if design == "ccd"
         else space_filling(
-            options.whole("runs", runs or default, 2, 10**6), count, np.random.default_rng(seed)
+            options.whole("samples", runs or default, 2, 10**6), count, np.random.default_rng(seed)
         )
     )
     u = np.zeros((len(unit), model.dimension))
@@ -43,12 +45,12 @@ def planned_points(model: Model, design: str, runs: int | None, seed: int) -> tu
 
 @in_float64
 def doe(
-    problem: Problem, *, design: str = "ccd", runs: int | None = None, seed: int = 0
+    problem: Problem, *, method: str = "ccd", samples: float | None = None, seed: int = 0
 ) -> dict[str, np.ndarray]:
     """The variables' values in each run of a design: "ccd" (central composite) or "lhs" (space-filling)."""
-    model = checked_problem(problem)._inputs_model()
+    model = variants.inputs_model(checked_problem(problem))
     u, _ = planned_points(
-        model, options.choice("design", design, ("ccd", "lhs")), runs, options.seed_of(seed)
+        model, options.choice("method", method, ("ccd", "lhs")), samples, options.seed_of(seed)
     )
     return dict(
         zip(model.layout.declared_names, inputs_at(model, u)[model.layout.row_of_declared], strict=True)

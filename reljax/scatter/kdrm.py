@@ -7,21 +7,23 @@ from typing import Any
 import numpy as np
 
 from reljax import options
-from reljax.engine.precision import in_float64
 from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.expressions.parser import Expression
 from reljax.model.external.true_model import TrueModel
-from reljax.model.problem import Problem, checked_problem
-from reljax.model.system import is_series, read_system
-from reljax.reliability.afterchecks import with_afterchecks
+from reljax.model.problem import Problem
+from reljax.model.system import require_series
 from reljax.reliability.auto import analyze
+from reljax.reliability.entry import entry_point
 from reljax.reliability.first_order.form import compare_with_check
 from reljax.reliability.reporting import as_check
 from reljax.results.probability import Estimate, ReliabilityResult, reliability_index
 from reljax.scatter.decomposition import Decomposition
 from reljax.scatter.pearson import Pearson
 
+SERIES_ONLY = (
+    "four moments of each margin say nothing of how they fail together. Use --method auto for this system."
+)
 _BRANCH = "\0"  # parts a limit state's name from its branch's number
 
 
@@ -71,16 +73,7 @@ def branch_tails(
     ), moments
 
 
-def require_series(problem: Problem, names: list[str]) -> None:
-    unique = tuple(dict.fromkeys(names))
-    if not is_series(read_system(problem._stated.system, unique), unique):
-        raise InputError(
-            "four moments of each margin say nothing of how they fail together. Use --method auto for this system."
-        )
-
-
-@with_afterchecks
-@in_float64
+@entry_point
 def kdrm(
     problem: Problem,
     *,
@@ -98,10 +91,10 @@ def kdrm(
         bivariate: Add the interaction of each pair of variables, for 16 more calls a pair.
         check: Compare with sampling, unless the model is a black box.
     """
-    record = Record("kdrm", options.seed_of(seed), checked_problem(problem).title)
+    record = Record("kdrm", options.seed_of(seed))
     truth = TrueModel(with_split_minima(problem), 10**6)
     tails, _ = branch_tails(truth, *read_cuts(points, exponent), bivariate)
-    require_series(problem, owners(truth))
+    require_series(problem._stated.system, owners(truth), SERIES_ONLY)
     record.warn("A tail drawn from four moments is an approximation, and a poorer one the smaller pf is.")
     if len(tails) > 1:
         record.warn(

@@ -10,16 +10,16 @@ from jax import Array
 from reljax import options
 from reljax.engine.fusion import Chunk
 from reljax.engine.loop import Loop, default_chunk, redraw
-from reljax.engine.precision import in_float64
 from reljax.engine.record import Record
 from reljax.engine.sequences import REPLICATES, Sampler
 from reljax.engine.vectorise import vectorised
 from reljax.errors import InputError
+from reljax.model import variants
 from reljax.model.external.true_model import TrueModel
-from reljax.model.problem import Problem, checked_problem
+from reljax.model.problem import Problem
 from reljax.model.standard import Model
-from reljax.reliability.afterchecks import with_afterchecks
 from reljax.reliability.counting import draw, points_at
+from reljax.reliability.entry import entry_point
 from reljax.reliability.failures import inputs_at, margins_at
 from reljax.reliability.monte_carlo import SAMPLERS
 from reljax.reliability.undefined import describe_input, input_at
@@ -39,8 +39,7 @@ _KEPT_VALUES = 1 << 23
 _CHECK_SAMPLES = 1 << 13
 
 
-@with_afterchecks
-@in_float64
+@entry_point
 def response(
     problem: Problem,
     *,
@@ -66,8 +65,8 @@ def response(
         options.choice("method", method, METHODS),
         [options.fraction("a quantile", p) for p in quantiles],
     )
-    record = Record(method, options.seed_of(seed), checked_problem(problem).title)
-    truth = TrueModel(problem._for_responses(), 10**7)
+    record = Record(method, options.seed_of(seed))
+    truth = TrueModel(variants.for_responses(problem), 10**7)
     model, direct = truth.model, method in ("lhs", "mc")
     black_box = truth.problem._as_external() is not None
     if sobol and (black_box or not direct):

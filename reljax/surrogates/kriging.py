@@ -21,6 +21,7 @@ from reljax.engine.precision import in_float64
 from reljax.engine.vectorise import vectorised
 from reljax.errors import InputError, located, shorten
 from reljax.model.numbers import number
+from reljax.saving import write_whole
 from reljax.surrogates.gaussian_process import KERNELS, TRENDS, Data, Process, Settings, condition
 from reljax.surrogates.likelihood import Freedom, most_likely
 
@@ -198,12 +199,7 @@ class Kriging:
             "x": self._x.tolist(),
             "y": self._y.tolist(),
         }
-        scratch = Path(f"{os.fspath(path)}.part")
-        try:
-            scratch.write_text(json.dumps(document), "utf-8")
-            scratch.replace(path)
-        except OSError as error:
-            raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}.") from None
+        write_whole(path, json.dumps(document))
 
     @classmethod
     @in_float64

@@ -1,5 +1,6 @@
 """A polynomial response surface, with terms chosen stepwise by partial F-test."""
 
+import functools
 import itertools
 import math
 import re
@@ -11,6 +12,13 @@ from scipy import special
 from reljax import options
 from reljax.engine.record import Record
 from reljax.errors import InputError
+from reljax.report.blocks import runs_table
+from reljax.report.charts import (
+    GREY,
+    Chart,
+    Line,
+    Points,
+)
 from reljax.results.fits import AnovaRow, SurfaceResult, Term
 
 _MOST_TERMS = 2000
@@ -104,8 +112,10 @@ def fit_polynomial(
         for k, c in zip(kept, coefficients, strict=True)
     )
     coding = {name: (float(c), float(s)) for name, c, s in zip(names, centre, scale, strict=True)}
+    scale_name = response if power == 1 else f"log({response})" if power == 0 else f"{response}**{power:g}"
+    record.sketches += _fit_charts(scale_name, z, residual)
     return SurfaceResult(
-        **record.fields(),
+        **record.fields(functools.partial(runs_table, {**factors, response: y})),
         response=response,
         equation=_equation(fitted, coding, power),
         terms=fitted,
@@ -117,6 +127,24 @@ def fit_polynomial(
         leave_one_out_error=math.sqrt(press / len(z)),
         runs=len(z),
     )
+
+
+def _fit_charts(name: str, z: np.ndarray, residual: np.ndarray) -> list[Chart]:
+    fitted, ends = z - residual, np.array([z.min(), z.max()])
+    return [
+        Chart(
+            "Runs against the surface",
+            f"Fitted {name}",
+            name,
+            [Line("", ends, ends, GREY), Points("", fitted, z)],
+        ),
+        Chart(
+            "Residuals",
+            f"Fitted {name}",
+            "Run less fit",
+            [Line("", ends, 0 * ends, GREY), Points("", fitted, residual)],
+        ),
+    ]
 
 
 def _stepwise(design: np.ndarray, z: np.ndarray, significance: float) -> list[int]:

@@ -115,13 +115,13 @@ class Program:
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
-    def check_ready(self) -> None:
+    def check_ready(self, runs_here: bool) -> None:
         if not self.allowed:
             raise InputError(
                 f"solver: this problem runs the command {shorten(shlex.join(self._command), 200)}. If you trust it, "
                 "pass --allow-commands, or allow_commands=True to reljax.load."
             )
-        if shutil.which(self._command[0]) is None:
+        if runs_here and shutil.which(self._command[0]) is None:
             raise InputError(
                 f"solver.command: there is no program {shorten(self._command[0])}. Install it, or give its path."
             )

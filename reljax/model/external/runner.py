@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from reljax.engine import cluster
 from reljax.errors import InputError, shorten, unknown
 from reljax.model.external.black_box import BlackBox, RunFailed
 from reljax.model.external.journal import Journal
@@ -67,6 +68,18 @@ def _attempt(external: External, inputs: Mapping[str, Any]) -> dict[str, Any]:
     return {**outcome, "seconds": round(time.perf_counter() - began, 4)}
 
 
+def _outcome(future: Future[dict[str, Any]], inputs: Mapping[str, Any]) -> dict[str, Any]:
+    error = "the run was cancelled" if future.cancelled() else future.exception()
+    if type(error).__name__ == "KilledWorker":  # Dask has tried it on several workers
+        return {"error": "each worker that took this run died"}
+    if error:
+        raise InputError(
+            f"the executor could not run the model at {shorten(inputs, 200)}: {shorten(error, 300)}. Finished runs are "
+            "in the journal, if there is one. A process pool needs a function defined at the top level of a module."
+        )
+    return future.result()
+
+
 def _key(inputs: Mapping[str, Any]) -> tuple[Any, ...]:
     return tuple((name, *(f"{v:.11e}" for v in np.ravel(value))) for name, value in sorted(inputs.items()))
 
@@ -75,8 +88,12 @@ class Runner:
     """An entry has `inputs`, the whole `point` that they came from, and `outputs` or an `error`."""
 
     def __init__(self, external: External, options: RunOptions) -> None:
+        if cluster.size() > 1:
+            raise InputError(
+                "every process of a JAX cluster would repeat each run of a black box. Use Dask for it."
+            )
         if isinstance(external.model, Program):
-            external.model.check_ready()
+            external.model.check_ready(runs_here=options.executor is None)
         self._external, self.options = external, options
         self._journal = Journal(options.journal, external.model._fingerprint()) if options.journal else None
         stored = self._journal.entries if self._journal else []
@@ -120,19 +137,13 @@ class Runner:
             futures = {executor.submit(_attempt, self._external, job["inputs"]): job for job in jobs}
             try:
                 for future in as_completed(list(futures)):
-                    if error := future.exception():
-                        raise InputError(
-                            f"the executor could not run the model at {shorten(futures[future]['inputs'], 200)}: "
-                            f"{shorten(error, 300)}. Finished runs are in the "
-                            "journal, "
-                            "if there is one. A process pool needs a function defined at the top level of a module."
-                        )
-                    self._record(futures.pop(future), future.result())
+                    outcome = _outcome(future, futures[future]["inputs"])
+                    self._record(futures.pop(future), outcome)
             finally:  # runs already under way are kept when they end, even after Ctrl-C
                 for future, job in futures.items():
                     if not future.cancel():
                         future.add_done_callback(functools.partial(self._record_late, job))
 
     def _record_late(self, job: dict[str, Any], future: Future[dict[str, Any]]) -> None:
-        if not future.exception():
+        if not future.cancelled() and not future.exception():
             self._record(job, future.result())

@@ -12,7 +12,7 @@ from jax import Array
 
 from reljax.errors import InputError, located
 from reljax.expressions.evaluate import as_number
-from reljax.model import formulas
+from reljax.model import formulas, variants
 from reljax.model.external.runner import Runner
 from reljax.model.limit_states import named_margins
 from reljax.model.problem import Problem
@@ -61,7 +61,7 @@ class TrueModel:
     def move_to(self, problem: Problem) -> None:
         """The same model at other design values."""
         self.problem = problem
-        self.model = problem._inputs_model() if self._external else problem._model()
+        self.model = variants.inputs_model(problem) if self._external else problem._model()
         self.dimension = self.model.dimension
 
     @property

@@ -1,6 +1,7 @@
 """The first-order reliability method."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,15 +11,16 @@ from scipy import special
 
 from reljax import options
 from reljax.engine.gaussian import tails_of
-from reljax.engine.precision import in_float64, is_traced
+from reljax.engine.precision import is_traced
 from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
-from reljax.model.problem import Problem, checked_problem, model_of
+from reljax.model.problem import Problem
 from reljax.model.standard import Model
 from reljax.model.system import rows_by_name
-from reljax.reliability.afterchecks import with_afterchecks
+from reljax.reliability.charts.limit_state import design_point_marks, limit_state_chart
 from reljax.reliability.direct_runs import differenced_form
+from reljax.reliability.entry import entry_point
 from reljax.reliability.first_order import geometry, linear_system
 from reljax.reliability.first_order.design_points import (
     MOST_CALLS,
@@ -61,8 +63,7 @@ class Mode(NamedTuple):
         return math.inf if self.last.g > 0 else -math.inf if self.last.g <= 0 else math.nan
 
 
-@with_afterchecks
-@in_float64
+@entry_point
 def form(
     problem: Problem,
     *,
@@ -90,13 +91,12 @@ def form(
         seed: Of the starts and the check.
     """
     record, search = Record("form", options.seed_of(seed)), read_search(starts, max_calls, line_search)
-    record.title = checked_problem(problem).title
     if problem._external:
         truth = TrueModel(problem, search.most_calls)
         return differenced_form(
             truth, limit_state, options.positive("step", step), search.line_search, record
         )
-    model = model_of(problem)
+    model = problem._model()
     rows = rows_of(model, limit_state)
     if is_traced((model, jax.numpy.zeros(()) + 0)):
         return _traced(model, rows, search, record)
@@ -277,6 +277,10 @@ def combined_result(
             estimate = dataclasses.replace(
                 estimate, design_points=tuple(points), importance=points[0].importance
             )
+    marks = [design_point_marks(np.concatenate([mode.points.u for mode in modes]))]
+    record.sketches.append(
+        functools.partial(limit_state_chart, model, marks, SYSTEM if whole else modes[0].row)
+    )
     checks: dict[str, Check] = {}
     if (
         check

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from reljax.engine.precision import in_float64
 from reljax.engine.record import Record
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
+from reljax.reliability.entry import entry_point
 from reljax.reliability.first_order.form import system_estimate
 from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
 
@@ -35,7 +35,7 @@ def linearised_at_means(model: Model, correlated: bool = True) -> tuple[Array, A
     return values, slopes
 
 
-@in_float64
+@entry_point
 def fosm(problem: Problem) -> FirstOrderResult:
     """β as the margin's mean over its standard deviation, both from its tangent at the means.
 
@@ -43,7 +43,6 @@ def fosm(problem: Problem) -> FirstOrderResult:
     """
     record = Record("fosm")
     model = concrete_model(problem)
-    record.title = problem.title
     values, slopes = jax.device_get(linearised_at_means(model))
     with np.errstate(all="ignore"):
         std = np.linalg.norm(slopes, axis=1)

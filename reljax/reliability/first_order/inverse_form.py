@@ -11,12 +11,14 @@ from jax import Array, lax
 
 from reljax import options
 from reljax.engine.derivatives import at_solution, value_and_gradient
-from reljax.engine.precision import in_float64, is_traced
+from reljax.engine.precision import is_traced
 from reljax.engine.record import Record
 from reljax.errors import InputError, located
 from reljax.model.numbers import number
-from reljax.model.problem import Problem, model_of
+from reljax.model.problem import Problem
 from reljax.model.standard import Model
+from reljax.reliability.charts.limit_state import design_point_marks, limit_state_chart
+from reljax.reliability.entry import entry_point
 from reljax.reliability.first_order import geometry
 from reljax.reliability.first_order.design_points import MOST_CALLS, STARTS, pick
 from reljax.reliability.first_order.form import only_row, read_search, rows_of
@@ -50,7 +52,7 @@ def _worst_point(
     return Found(u, *value_and_gradient(margin, u), best.converged, found.calls.sum())
 
 
-@in_float64
+@entry_point
 def inverse_form(
     problem: Problem,
     *,
@@ -71,8 +73,8 @@ def inverse_form(
         Record("inverse-form", options.seed_of(seed)),
         read_search(starts, max_calls, line_search),
     )
-    model = model_of(problem)
-    record.title, row = problem.title, only_row(rows_of(model, limit_state), "inverse FORM")
+    model = problem._model()
+    row = only_row(rows_of(model, limit_state), "inverse FORM")
     with located("beta"):
         target = number(beta)
         if target.ndim:
@@ -102,6 +104,9 @@ def inverse_form(
                 "check_disagrees",
                 "The margin is worse inside the sphere than on it, so this is no quantile. Use sampling.",
             )
+        record.sketches.append(
+            functools.partial(limit_state_chart, model, [design_point_marks(point.u[None])], row)
+        )
     with np.errstate(all="ignore"):
         described = geometry.design_point(model, point)
     return InverseFormResult(

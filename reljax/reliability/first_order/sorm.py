@@ -6,12 +6,11 @@ import numpy as np
 from scipy import special
 
 from reljax import options
-from reljax.engine.precision import in_float64
 from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
-from reljax.reliability.afterchecks import with_afterchecks
+from reljax.reliability.entry import entry_point
 from reljax.reliability.first_order import linear_system
 from reljax.reliability.first_order.design_points import MOST_CALLS, STARTS
 from reljax.reliability.first_order.form import (
@@ -28,8 +27,7 @@ from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
 FORMULAS = ("tvedt", "hohenbichler", "breitung")
 
 
-@with_afterchecks
-@in_float64
+@entry_point
 def sorm(
     problem: Problem,
     *,
@@ -50,7 +48,6 @@ def sorm(
     model = concrete_model(problem)
     if model.dimension > MOST_FOR_CURVATURE:
         raise InputError(f"SORM takes at most {MOST_FOR_CURVATURE:,} variables. Use --method auto.")
-    record.title = problem.title
     modes = [find_mode(model, row, search, record) for row in rows_of(model, limit_state).items()]
     estimates = {mode.name: _second_order_estimate(model, mode, formula, record) for mode in modes}
     return combined_result(model, modes, estimates, record, check, whole=limit_state is None)

@@ -9,9 +9,10 @@ from jax import Array
 from scipy import special
 
 from reljax import options
-from reljax.engine.precision import in_float64
+from reljax.model import variants
 from reljax.model.distributions.families import Normal
 from reljax.model.problem import Problem
+from reljax.reliability.entry import entry_point
 from reljax.reliability.learning import populations, rules, study
 from reljax.reliability.learning.surrogate import PUBLISHED, ROBUST, Surrogate
 from reljax.results.probability import ReliabilityResult
@@ -29,7 +30,7 @@ def first_design(dimension: int, count: int, rng: np.random.Generator) -> np.nda
     return np.vstack([np.zeros(dimension), directions * (radii / lengths)[:, None]])
 
 
-@in_float64
+@entry_point
 def active(
     problem: Problem,
     *,
@@ -83,12 +84,12 @@ def on_surrogate(problem: Problem, surrogate: Surrogate, names: tuple[str, ...])
     """The problem with kriging means for its limit states. `names`, joined, are the kriging's inputs."""
     # JAX sorts a dict's keys, so a number in front keeps the limit states in order.
     keys = [f"{i:05} {name}" for i, name in enumerate(surrogate.truth.names)]
-    return problem._with_fitted(
-        _mean_margins, names, dict(zip(keys, (m._process for m in surrogate.models), strict=True))
+    return variants.with_fitted(
+        problem, _mean_margins, names, dict(zip(keys, (m._process for m in surrogate.models), strict=True))
     )
 
 
-@in_float64
+@entry_point
 def ak_mcs(
     problem: Problem,
     *,

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from reljax import options
-from reljax.engine.precision import in_float64
 from reljax.errors import InputError
 from reljax.model.external.true_model import OutOfCalls
-from reljax.model.problem import Problem, checked_problem
+from reljax.model.problem import Problem
+from reljax.reliability.entry import entry_point
 from reljax.reliability.learning import rules, study
 from reljax.reliability.learning.active import first_design
 from reljax.reliability.learning.populations import Fixed, MonteCarlo
@@ -117,7 +117,7 @@ def _metropolis(
     return np.concatenate(visited)
 
 
-@in_float64
+@entry_point
 def kernel_is(
     problem: Problem,
     *,
@@ -163,9 +163,7 @@ def kernel_is(
         """T also counts doubt about samples that weigh nothing, and can stay high long after pf is known."""
         return published(candidates) or (not single and rules.surrogate_error(candidates) <= study.TOLERANCE)
 
-    record, truth = study.begin(
-        "kernel-is", problem, seed, max_calls, 2 * checked_problem(problem)._layout.dimension + 9
-    )
+    record, truth = study.begin("kernel-is", problem, seed, max_calls, 2 * problem._layout.dimension + 9)
     rng, surrogate = np.random.default_rng(record.seed), Surrogate(truth, style)
     population: Fixed = MonteCarlo(truth.dimension, _FIRST_POPULATION, rng)
     try:

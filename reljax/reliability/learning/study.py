@@ -10,13 +10,16 @@ from reljax import options
 from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.external.true_model import OutOfCalls, TrueModel
-from reljax.model.problem import Problem, checked_problem
+from reljax.model.problem import Problem
 from reljax.reliability import intervals
+from reljax.reliability.charts.convergence import convergence_chart
+from reljax.reliability.charts.limit_state import Marks, limit_state_chart
 from reljax.reliability.failures import Failures, importance
 from reljax.reliability.learning.populations import Population
 from reljax.reliability.learning.rules import CONFIDENT, Candidates, Rule, Stop, surrogate_error
 from reljax.reliability.learning.surrogate import Surrogate
 from reljax.reliability.undefined import describe_input
+from reljax.report.charts import BLUE, RED, Chart
 from reljax.results.probability import Estimate, ReliabilityResult, estimate_of
 from reljax.results.progress import ProgressBar
 from reljax.results.result import Interrupted
@@ -28,7 +31,7 @@ _FRUITLESS_RUNS = 30  # beyond the first design, with no failure predicted
 
 
 def begin(method: str, problem: Problem, seed: Any, max_calls: Any, fewest: int) -> tuple[Record, TrueModel]:
-    record = Record(method, options.seed_of(seed), checked_problem(problem).title)
+    record = Record(method, options.seed_of(seed))
     truth = TrueModel(problem, options.whole("max_calls", max_calls, most=4000))
     if truth.most_calls < max(fewest, truth.dimension + 2):
         raise InputError(
@@ -63,6 +66,7 @@ def learn(
         while True:
             candidates = population.candidates(surrogate, thorough)
             found = candidates.probability() > 0
+            surrogate.trail.append((truth.calls, learnt_estimate(candidates)))
             if record.status in ("out_of_calls", "interrupted") or (
                 stop(candidates) and held >= confirmations
             ):
@@ -126,6 +130,12 @@ def failed_runs(truth: TrueModel, record: Record, consequence: str) -> dict[str,
     return {"undefined": len(truth.failures), "undefined_input": point}
 
 
+def _runs_chart(surrogate: Surrogate) -> list[Chart]:
+    u, safe = np.array(surrogate.x), surrogate.truth.combine(np.array(surrogate.margins).T) > 0
+    marks = [Marks("Safe runs", u[safe], BLUE, "o"), Marks("Failed runs", u[~safe], RED, "X")]
+    return limit_state_chart(surrogate.truth.model, marks, margin=lambda u: surrogate.predict(u).z)
+
+
 def learnt_result(
     surrogate: Surrogate,
     candidates: Candidates,
@@ -170,6 +180,8 @@ def learnt_result(
             truth.model,
             Failures(candidates.u, candidates.weight, np.arange(len(candidates.u))).select(failing),
         )
+    record.sketches += convergence_chart(surrogate.trail, "Model runs", log_x=False)
+    record.sketches.append(functools.partial(_runs_chart, surrogate))
     diagnostics = {
         "surrogate_error": error,
         "sampling_cov": candidates.cov,

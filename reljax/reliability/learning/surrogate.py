@@ -9,6 +9,7 @@ from jax import Array
 
 from reljax.errors import InputError
 from reljax.model.external.true_model import TrueModel
+from reljax.reliability.charts.convergence import Trail
 from reljax.surrogates.gaussian_process import Process
 from reljax.surrogates.kriging import Kriging
 from reljax.surrogates.likelihood import Freedom
@@ -52,6 +53,7 @@ class Surrogate:
         self.margins: list[np.ndarray] = []
         self.models: list[Kriging] = []
         self.focus = -1
+        self.trail: Trail = []
         self._tuned: list[Kriging] = []  # the last models whose settings were searched for
 
     def run(self, u: np.ndarray) -> np.ndarray:

@@ -6,11 +6,10 @@ import numpy as np
 
 from reljax import options
 from reljax.engine import philox
-from reljax.engine.precision import in_float64
 from reljax.engine.record import Record
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
-from reljax.reliability.afterchecks import with_afterchecks
+from reljax.reliability.entry import entry_point
 from reljax.reliability.failures import most_kept
 from reljax.reliability.first_order.design_points import (
     MOST_CALLS,
@@ -34,8 +33,7 @@ _HEAVY_TAIL = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry's limit for a usabl
 _NEGLIGIBLE_UNDEFINED = 1e-4
 
 
-@with_afterchecks
-@in_float64
+@entry_point
 def importance_sampling(
     problem: Problem,
     *,
@@ -61,7 +59,7 @@ def importance_sampling(
     model = concrete_model(problem)
     stop = read_stop(samples, cov, time_limit, sample_budget(model))
     options.whole("samples", stop.samples, 100)
-    record = Record("is", options.seed_of(seed), problem.title, stop.time_limit)
+    record = Record("is", options.seed_of(seed), stop.time_limit)
     explorers = explore(model, record) if adaptive else []
     if adaptive:
         mixture = adaptive_mixture(model, explorers, record)

@@ -14,6 +14,7 @@ from scipy import special
 from reljax.engine import philox
 from reljax.model.standard import Model
 from reljax.reliability import intervals
+from reljax.reliability.charts.convergence import Trail, spaced
 from reljax.reliability.failures import Failures, margins_at, most_kept, pooled
 from reljax.reliability.rare.chains import LENGTH, Chains, Level
 from reljax.results.probability import Estimate, estimate_of
@@ -207,26 +208,32 @@ class Splitting:
         )
 
     def estimate(self) -> Estimate:
-        values, count = np.array([batch.pf for batch in self.batches]), len(self.batches)
+        return self._pooled(self.batches)
+
+    def trail(self) -> Trail:
+        return [
+            (self._size * count, self._pooled(self.batches[:count])) for count in spaced(len(self.batches))
+        ]
+
+    def _pooled(self, batches: list[Batch]) -> Estimate:
+        values, count = np.array([batch.pf for batch in batches]), len(batches)
         if not values.any():
-            return estimate_of(0.0, 0.0, (0.0, min(batch.bound for batch in self.batches)))
+            return estimate_of(0.0, 0.0, (0.0, min(batch.bound for batch in batches)))
         pf = float(values.mean())
         parts = np.array(
             [
                 (batch.pf / pf / count) ** 2 * math.expm1(batch.log_variance) if batch.pf else 0.0
-                for batch in self.batches
+                for batch in batches
             ]
         )
         variance = float(parts.sum())
         freedom = variance**2 / max(
-            sum(p**2 / b.freedom for p, b in zip(parts, self.batches, strict=True) if p), 1e-300
+            sum(p**2 / b.freedom for p, b in zip(parts, batches, strict=True) if p), 1e-300
         )
         if count >= 4:
             variance = max(variance, float(np.var(values / pf, ddof=1)) / count)
-        if (
-            len(self.batches[0].levels) == 2 and self.batches[0].levels[0].scale == 1
-        ):  # one level is plain counting
-            return intervals.binomial(round(pf * self.samples), self.samples)
+        if len(batches[0].levels) == 2 and batches[0].levels[0].scale == 1:  # one level is plain counting
+            return intervals.binomial(round(pf * self._size * count), self._size * count)
         spread = math.exp(special.stdtrit(max(freedom, 4.0), 0.975) * math.sqrt(math.log1p(variance)))
         return estimate_of(pf, pf * math.sqrt(variance), (pf / spread, min(pf * spread, 1.0)))
 

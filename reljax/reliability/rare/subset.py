@@ -4,12 +4,11 @@ import math
 from typing import Any
 
 from reljax import options
-from reljax.engine.precision import in_float64
 from reljax.engine.record import Record
 from reljax.errors import InputError
 from reljax.model.problem import Problem, concrete_model
 from reljax.model.standard import Model
-from reljax.reliability.afterchecks import with_afterchecks
+from reljax.reliability.entry import entry_point
 from reljax.reliability.rare.chains import LENGTH
 from reljax.reliability.rare.splitting import Splitting, largest_batch
 from reljax.reliability.reporting import as_check, exceeds, misses_a_branch, sampled_result
@@ -21,8 +20,7 @@ _BUDGET_DRAWS = 3 * 10**8  # at each level
 _FEWEST_SAMPLES = 5 * LENGTH
 
 
-@with_afterchecks
-@in_float64
+@entry_point
 def subset_simulation(
     problem: Problem,
     *,
@@ -48,7 +46,7 @@ def subset_simulation(
         raise InputError(
             f"subset simulation needs at least {_FEWEST_SAMPLES} samples a level, not {stop.samples}."
         )
-    record = Record("subset", options.seed_of(seed), problem.title, stop.time_limit)
+    record = Record("subset", options.seed_of(seed), stop.time_limit)
     batches = math.ceil(stop.samples / largest_batch(model.dimension))
     subset = Splitting(
         model,

@@ -16,6 +16,7 @@ from reljax.engine.fusion import Chunk, chunk_at
 from reljax.engine.loop import Loop, default_chunk, redraw
 from reljax.engine.vectorise import vectorised
 from reljax.model.standard import Model
+from reljax.reliability.charts.convergence import Trail, spaced
 from reljax.reliability.failures import Failures
 from reljax.reliability.rare.mixture import Mixture
 from reljax.results.probability import Estimate, estimate_of
@@ -81,7 +82,9 @@ class _Sums(NamedTuple):
     """Weights are in units of exp(offset), so that their squares cannot underflow."""
 
     samples: int
-    by_chunk: tuple[np.ndarray, ...]  # rows: the weights, their squares, the weights of NaN samples
+    by_chunk: tuple[
+        np.ndarray, ...
+    ]  # rows: the weights, their squares, the weights of NaN samples, the samples
     largest: np.ndarray
     failed: int
     first_failures: np.ndarray
@@ -115,7 +118,9 @@ class Weighting:
             old, (log_weight, undefined) = self._sums, piece.kept()
             weight = np.exp(np.minimum(log_weight - self._offset, 340))
             sums = np.add.reduceat(
-                [weight, weight**2, weight * undefined], np.arange(0, len(weight), self._chunk), axis=1
+                [weight, weight**2, weight * undefined, np.ones(len(weight))],
+                np.arange(0, len(weight), self._chunk),
+                axis=1,
             )
             failed = np.flatnonzero(weight)
             largest = np.concatenate([old.largest, weight[failed]])
@@ -139,15 +144,21 @@ class Weighting:
                 break
 
     def _totals(self) -> np.ndarray:
-        return np.hstack(self._sums.by_chunk).sum(axis=1)
+        return np.hstack(self._sums.by_chunk)[:3].sum(axis=1)
 
     def estimate(self) -> Estimate:
-        total, squares, undefined = self._totals()
+        return self._estimate(*np.hstack(self._sums.by_chunk).sum(axis=1))
+
+    def trail(self) -> Trail:
+        sums = np.cumsum(np.hstack(self._sums.by_chunk), axis=1).T
+        return [(int(row[3]), self._estimate(*row)) for row in sums[spaced(len(sums)) - 1]]
+
+    def _estimate(self, total: float, squares: float, undefined: float, samples: float) -> Estimate:
         if total == 0:
             return estimate_of(0.0, 0.0, (0.0, 1.0))
-        pf = total / self.samples * math.exp(self._offset)
-        cov = math.sqrt(max(squares / total**2 - 1 / self.samples, 0.0))
-        spread = math.exp(1.96 * max(cov, 1 / self.samples))
+        pf = total / samples * math.exp(self._offset)
+        cov = math.sqrt(max(squares / total**2 - 1 / samples, 0.0))
+        spread = math.exp(1.96 * max(cov, 1 / samples))
         return estimate_of(
             min(pf, 1.0),
             min(pf, 1.0) * cov,

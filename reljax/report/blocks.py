@@ -1,14 +1,16 @@
 """What a result shows, apart from how it is drawn, and its plain-text form."""
 
+import itertools
 import math
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _WIDTH = 100
+_MOST_RUNS = 300
 
 
 class Table(NamedTuple):
@@ -29,7 +31,10 @@ def printable(text: str) -> str:
     """Users' text with control characters made visible, so that it cannot drive a terminal."""
     hidden = ("Cc", "Cs", "Zl", "Zp")
     return "".join(
-        ascii(c)[1:-1] if unicodedata.category(c) in hidden or "\u202a" <= c <= "\u202e" else c for c in text
+        ascii(c)[1:-1]
+        if unicodedata.category(c) in hidden or "\u202a" <= c <= "\u202e" or c in "\ufffe\uffff"
+        else c
+        for c in text
     )
 
 
@@ -49,6 +54,17 @@ def probability(value: Any) -> str:
 
 def span(interval: Any) -> str:
     return "-" if interval is None else " to ".join(map(probability, interval))
+
+
+def runs_table(columns: Mapping[str, Any]) -> list[Block]:
+    rows = [
+        [figure(value, ".10g") for value in row]
+        for row in itertools.islice(zip(*columns.values(), strict=True), _MOST_RUNS + 1)
+    ]
+    return [
+        Table(rows[:_MOST_RUNS], list(columns)),
+        f"These are the first {_MOST_RUNS} rows." * (len(rows) > _MOST_RUNS),
+    ]
 
 
 def _columns(text: str) -> int:

@@ -1,0 +1,106 @@
+"""Where a verb runs: the device, the cluster, and the cache of compiled code."""
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+from reljax import options
+from reljax.errors import InputError, shorten
+
+_JOIN_SECONDS = 300
+_SILENCE_SECONDS = 30  # after which a process counts as lost
+
+
+@dataclass(frozen=True)
+class Hardware:
+    device: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="cpu, gpu or tpu for all of that kind, or one, as in gpu:1."),
+    ] = None
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Join the cluster that JAX detects, such as a Slurm job.")
+    ] = False
+    coordinator: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Join a cluster whose process 0 is there.")
+    ] = None
+    processes: Annotated[int | None, typer.Option(metavar="N", help="In the cluster.")] = None
+    process_id: Annotated[int | None, typer.Option(metavar="K", help="Of this process, from 0.")] = None
+
+    @property
+    def is_cluster(self) -> bool:
+        return self.distributed or (self.coordinator, self.processes, self.process_id) != (None, None, None)
+
+    def start(self) -> Any:
+        """Returns what `jax.default_device` takes."""
+        _keep_compiled_code()
+        if self.is_cluster:
+            self._join()
+        return None if self.device is None else _find_device(self.device)
+
+    def _join(self) -> None:
+        import jax
+
+        if ":" in (self.device or ""):
+            raise InputError("in a cluster, --device takes a kind of device, such as gpu.")
+        if not self.distributed and None in (self.coordinator, self.processes, self.process_id):
+            raise InputError("give --coordinator, --processes and --process-id together, or --distributed.")
+        if self.coordinator is not None and not re.fullmatch(r"\S+:\d{1,5}", self.coordinator):
+            raise InputError(f"--coordinator takes HOST:PORT, not {shorten(self.coordinator)}.")
+        if self.processes is not None:
+            options.whole(
+                "--process-id", self.process_id or 0, 0, options.whole("--processes", self.processes) - 1
+            )
+        # JAX would listen on every interface, even for a cluster on one machine.
+        is_local = re.match(r"(127\.[\d.]+|localhost|\[::1\]):", self.coordinator or "")
+        try:
+            jax.distributed.initialize(
+                self.coordinator,
+                self.processes,
+                self.process_id,
+                initialization_timeout=_JOIN_SECONDS,
+                heartbeat_timeout_seconds=_SILENCE_SECONDS,
+                shutdown_timeout_seconds=4 * _SILENCE_SECONDS,
+                coordinator_bind_address=self.coordinator if is_local else None,
+            )
+        except ValueError:
+            raise InputError(
+                "--distributed: JAX detects no cluster here. Give --coordinator, --processes and --process-id."
+            ) from None
+
+
+def _find_device(name: str) -> Any:
+    import jax
+
+    kind, colon, number = name.lower().partition(":")
+    kind = options.choice("device", kind, ("cpu", "gpu", "cuda", "rocm", "tpu"))
+    try:
+        found = jax.local_devices(backend=kind)
+    except RuntimeError:
+        mend = ' For an NVIDIA GPU, install reljax with its "cuda" extra.' * (kind in ("gpu", "cuda"))
+        raise InputError(
+            f"--device {kind}: JAX finds no such device here, only {jax.default_backend()}.{mend}"
+        ) from None
+    if colon and not (number.isdecimal() and int(number[:9]) < len(found)):
+        raise InputError(
+            f"--device {shorten(name)}: the devices here are {kind}:0 to {kind}:{len(found) - 1}."
+        )
+    return found[int(number)] if colon else found[0].platform
+
+
+def _keep_compiled_code() -> None:
+    """A per-user cache, unless the user has set up JAX's own. Without a writable folder, runs compile anew."""
+    import jax
+    import platformdirs
+
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with suppress(OSError):
+        folder = platformdirs.user_cache_path("reljax", appauthor=False)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

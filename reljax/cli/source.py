@@ -1,0 +1,88 @@
+"""The problem that a verb works on, and how its solver is run."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import reljax
+from reljax.cli import flags
+from reljax.cli.hardware import Hardware
+from reljax.errors import InputError, located, shorten
+from reljax.examples import PREFIX
+
+if TYPE_CHECKING:
+    from reljax import Problem, Result
+
+
+def load(file: str, assignments: list[str] | None, allow_commands: bool = False) -> "Problem":
+    values = flags.settings(assignments)
+    problem = reljax.load(file, allow_commands=allow_commands)
+    with located(f"{file}: --set"):
+        return problem.with_values(values) if values else problem
+
+
+@dataclass(frozen=True)
+class Source:
+    file: flags.File
+    assignments: flags.Set = None
+    allow_commands: Annotated[
+        bool, typer.Option("--allow-commands", help="Let the file's [solver] run its command.")
+    ] = False
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Solver runs at a time.")] = None
+    dask: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Send solver runs to this Dask scheduler, or scheduler file."),
+    ] = None
+    journal: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATH",
+            help="Where solver runs are kept; NAME.journal.jsonl beside the file unless given.",
+        ),
+    ] = None
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Repeat the journal's failed runs.")
+    ] = False
+
+    def solve(self, hardware: Hardware, name: str, label: str, /, **given: Any) -> "Result":
+        """Calls the public function `name`, which the user knows as `--method label`."""
+        import jax
+
+        function: Callable[..., Result] = getattr(reljax, name)
+        options = flags.options_for(function, label, **given)
+        with jax.default_device(hardware.start()), ExitStack() as stack:
+            problem = self._with_runner(load(self.file, self.assignments, self.allow_commands), stack)
+            with located(self.file):
+                return function(problem, **options)
+
+    def _with_runner(self, problem: "Problem", stack: ExitStack) -> "Problem":
+        if problem._external:
+            return problem.with_runner(
+                executor=stack.enter_context(_dask_client(self.dask)) if self.dask else None,
+                workers=self.workers,
+                journal=self.journal or Path(self.file.removeprefix(PREFIX)).with_suffix(".journal.jsonl"),
+                retry_failed=self.retry_failed,
+            )
+        for flag in (f for f in ("journal", "dask", "retry_failed") if getattr(self, f)):
+            raise InputError(
+                f"--{flag.replace('_', '-')} is for the runs of a [solver], and this file has none. Leave it out."
+            )
+        return problem.with_runner(workers=self.workers)
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--dask needs Dask. Install reljax with its "dask" extra.') from None
+    try:
+        where = {"scheduler_file" if Path(address).is_file() else "address": address}
+        return Client(**where, timeout=10, set_as_default=False)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"--dask: no scheduler answers at {shorten(address)}: {shorten(str(error), 200)}."
+        ) from None

@@ -1,0 +1,1 @@
+"""Charts that need the model or the estimator, and not only the result."""

@@ -1,0 +1,1 @@
+"""Tables and charts as text, plots and HTML. It knows nothing of what they show."""

@@ -1,0 +1,72 @@
+"""What a plot shows, apart from how it is drawn."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+BLUE, RED, GREEN, ORANGE, GREY, BLACK = "#0072b2", "#d1402a", "#009e73", "#e69f00", "#9aa3ad", "#1c2430"
+
+
+class Line(NamedTuple):
+    label: str
+    x: Any
+    y: Any
+    colour: str = BLUE
+    style: str = "-"
+
+
+class Band(NamedTuple):
+    label: str
+    x: Any
+    low: Any
+    high: Any
+    colour: str = BLUE
+
+
+class Points(NamedTuple):
+    """A marker of "." is for a cloud of samples."""
+
+    label: str
+    x: Any
+    y: Any
+    colour: str = BLUE
+    marker: str = "o"
+
+
+class Region(NamedTuple):
+    """Where `margin`, on a grid with a row for each y, is at or below zero."""
+
+    label: str
+    x: Any
+    y: Any
+    margin: Any
+
+
+class Bars(NamedTuple):
+    label: str
+    names: Sequence[str]
+    values: Any
+    colour: str = BLUE
+
+
+class Dots(NamedTuple):
+    """A value for each name, with its interval where it has one."""
+
+    label: str
+    names: Sequence[str]
+    values: Any
+    intervals: Sequence[tuple[float, float] | None] = ()
+    colour: str = BLUE
+    marker: str = "o"
+
+
+Series = Line | Band | Points | Region | Bars | Dots
+
+
+class Chart(NamedTuple):
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    log_x: bool = False
+    log_y: bool = False
+    y_limits: tuple[float, float] | None = None

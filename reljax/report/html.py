@@ -1,0 +1,43 @@
+"""Blocks and charts as HTML. Every piece of text is escaped, and a page needs no other file."""
+
+import base64
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+
+from reljax.report.blocks import Block, Table, Verbatim, printable
+from reljax.report.charts import Chart
+
+FORMAT_VERSION = 1
+
+
+@functools.cache
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("reljax.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["printable"] = printable
+    environment.tests |= {
+        "table": lambda b: isinstance(b, Table),
+        "verbatim": lambda b: isinstance(b, Verbatim),
+    }
+    return environment.get_template(name)
+
+
+def as_fragment(blocks: Sequence[Block]) -> str:
+    return _template("fragment.html").render(blocks=blocks)
+
+
+def as_page(charts: Sequence[Chart], **parts: Any) -> str:
+    """In ASCII, so that it survives being saved in any encoding."""
+    from reljax.report.drawing import as_svg
+
+    images = [(chart.title, base64.b64encode(as_svg(chart)).decode()) for chart in charts]
+    page = _template("page.html").render(images=images, format_version=FORMAT_VERSION, **parts)
+    return page.encode("ascii", "xmlcharrefreplace").decode()

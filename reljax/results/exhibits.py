@@ -1,0 +1,30 @@
+"""What a report shows beyond a result's own numbers. Most of it is worked out only when asked for."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from reljax.report.blocks import Block
+from reljax.report.charts import Chart
+
+Sketch = Chart | Callable[[], list[Chart]]
+
+
+class Exhibits:
+    """`settings` are rows of (label, value) that say how the method was run."""
+
+    def __init__(
+        self,
+        sketches: Sequence[Sketch] = (),
+        inputs: Callable[[], list[Block]] = list,
+        settings: Sequence[tuple[str, str]] = (),
+    ) -> None:
+        self.sketches, self.inputs, self.settings = tuple(sketches), inputs, tuple(settings)
+
+    def charts(self) -> list[Chart]:
+        return [chart for s in self.sketches for chart in ([s] if isinstance(s, Chart) else s())]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model may not pickle, so a copy goes without the charts that need it."""
+        ready = [sketch for sketch in self.sketches if isinstance(sketch, Chart)]
+        return Exhibits, (ready, functools.partial(list, self.inputs()), self.settings)

@@ -1,0 +1,227 @@
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import reljax as rj
+from reljax.engine import compiling, devices, loop
+
+STUDY = """
+import json, sys, jax
+if sys.argv[1:]:
+    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+import reljax as rj
+from reljax.engine.loop import Loop
+
+run, by_device = Loop._run, {}
+def watched(self, arguments, start, stop):
+    device = str(jax.tree.leaves(arguments)[0].devices())
+    by_device[device] = by_device.get(device, 0) + stop - start
+    return run(self, arguments, start, stop)
+Loop._run = watched
+
+beam = rj.load("example:beam")
+found = {"count": rj.monte_carlo(beam, samples=3_000_017, seed=5).pf, "shares": list(by_device.values())}
+Loop._run = run
+found["to_target"] = rj.analyze(beam, cov=0.005, seed=5).to_dict() | {"seconds": 0}
+if sys.argv[1:]:
+    found["timed"] = rj.monte_carlo(beam, time_limit=0.2).calls
+    try:
+        rj.monte_carlo(beam, samples=1000, seed=jax.process_index())
+    except rj.InputError as error:
+        found["refusal"] = str(error)
+print(json.dumps(found))
+"""
+
+on_loopback = pytest.mark.skipif(
+    sys.platform != "linux" or not socket.gethostbyname(socket.gethostname()).startswith("127."),
+    reason="JAX's CPU collectives use the address of this machine's name, which is not a loopback one",
+)
+
+
+@pytest.fixture(scope="module")
+def alone():
+    beam = rj.load("example:beam")
+    to_target = rj.analyze(beam, cov=0.005, seed=5).to_dict() | {"seconds": 0}
+    return {"count": rj.monte_carlo(beam, samples=3_000_017, seed=5).pf, "to_target": to_target}
+
+
+@pytest.fixture
+def start():
+    started = []
+
+    def start(*arguments, **variables):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        started.append(
+            subprocess.Popen([sys.executable, *map(str, arguments)], env=os.environ | variables, **pipes)
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return f"127.0.0.1:{server.getsockname()[1]}"
+
+
+def printed_by(process):
+    output, errors = process.communicate(timeout=120)
+    assert process.returncode == 0, errors
+    return json.loads(output)
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_every_device_takes_a_share_and_the_count_is_the_same(alone, start, count):
+    found = printed_by(start("-c", STUDY, JAX_NUM_CPU_DEVICES=str(count)))
+    shares = found.pop("shares")
+    assert len(shares) == count and sum(shares) == 3_000_017
+    assert found == alone
+
+
+@on_loopback
+def test_two_processes_split_the_samples_and_agree(alone, start):
+    address = free_address()
+    first, second = map(printed_by, [start("-c", STUDY, address, rank) for rank in (0, 1)])
+    shares = first.pop("shares") + second.pop("shares")
+    assert sum(shares) == 3_000_017 and min(shares) > 1e6
+    assert first == second
+    assert {key: first[key] for key in alone} == alone
+    assert "differ in their problem, seed" in first["refusal"]
+
+
+@on_loopback
+def test_a_lost_process_ends_the_run_with_an_error_and_the_checkpoint_holds(start, tmp_path):
+    path = tmp_path / "count.json"
+    command = [
+        "-m",
+        "reljax",
+        "run",
+        "example:beam",
+        "--method",
+        "mc",
+        "--samples",
+        "1e13",
+        "--checkpoint",
+        path,
+    ]
+    command += ["--coordinator", free_address(), "--processes", 2, "--process-id"]
+    first, second = start(*command, 0), start(*command, 1)
+    deadline = time.monotonic() + 100
+    while not (path.exists() and json.loads(path.read_text())["counts"]["samples"]):
+        assert time.monotonic() < deadline and first.poll() is None
+        time.sleep(0.1)
+    second.kill()
+    output, errors = first.communicate(timeout=60)
+    assert (first.returncode, output) == (3, "") and "was lost" in errors
+    saved = json.loads(path.read_text())["counts"]["samples"]
+    resumed = rj.monte_carlo(rj.load("example:beam"), samples=saved + 10**5, checkpoint=path)
+    assert resumed.pf == pytest.approx(2.919819e-2, rel=4 * resumed.cov)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--device", "tpu"], "no such device"),
+        (["--device", "cpu:7"], "cpu:0 to cpu:0"),
+        (["--device", "gppu"], "Did you mean 'gpu'"),
+        (["--processes", "2"], "together"),
+        (["--coordinator", "nowhere", "--processes", "2", "--process-id", "0"], "HOST:PORT"),
+        (["--coordinator", "127.0.0.1:1", "--processes", "2", "--process-id", "2"], "--process-id must"),
+    ],
+)
+def test_hardware_that_is_not_there_is_bad_input(cli, flags, message):
+    result = cli("run", "example:beam", *flags)
+    assert result.exit_code == 2 and message in result.stderr
+
+
+def test_a_chosen_device_gives_the_same_count(cli, alone):
+    flags = ("--method", "mc", "--samples", 3_000_017, "--seed", 5, "--json")
+    assert cli("run", "example:beam", "--device", "CPU:0", *flags).data["pf"] == alone["count"]
+
+
+class Lowered(Exception):
+    pass
+
+
+@pytest.fixture
+def cuda_text(monkeypatch):
+    """Takes the accelerator's paths, and gives the CUDA program of the first kernel of a name that a study reaches."""
+    real, fewer = compiling._jit, loop._ACCELERATOR_CHUNK_VALUES >> 10
+
+    def lower(name, study):
+        def jit(function, static, option):
+            def call(*arguments):
+                if name not in [getattr(item, "__name__", "") for item in (function, *arguments)]:
+                    return real(function, static, option)(*arguments)
+                assert not option
+                checks = [jax.export.DisabledSafetyCheck.custom_call("cusolver_potrf_ffi")]
+                export = jax.export.export(
+                    real(function, static, option), platforms=["cuda"], disabled_checks=checks
+                )
+                raise Lowered(export(*arguments).mlir_module())
+
+            call.eval_shape = real(function, static, option).eval_shape
+            return call
+
+        monkeypatch.setattr(compiling, "_jit", jit)
+        with pytest.raises(Lowered) as lowered:
+            study()
+        return str(lowered.value)
+
+    jax.clear_caches()
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setattr(loop, "_ACCELERATOR_CHUNK_VALUES", fewer)
+    yield lower
+    jax.clear_caches()
+
+
+def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(cuda_text):
+    beam, x = rj.load("example:beam"), np.linspace(0, 1, 9)
+    families = {"a": rj.Gamma(mean=1, cov=0.2), "b": rj.Truncated(rj.Weibull(mean=1, cov=0.2), 0.5)}
+    mixed = rj.Problem(families, "2 - y", define={"y": {"solve": "y**3 - a*b", "between": [0, 9]}})
+    studies = [
+        ("_count_kernel", lambda: rj.monte_carlo(mixed)),
+        ("_count_kernel", lambda: rj.monte_carlo(beam, method="lhs")),
+        ("_count_kernel", lambda: rj.monte_carlo(beam, method="sobol")),
+        ("_advance", lambda: rj.subset_simulation(beam)),
+        ("search_from", lambda: rj.form(beam)),
+        ("_weight_kernel", lambda: rj.importance_sampling(beam, proposal="design_points")),
+        ("_passage_kernel", lambda: rj.lifetime(rj.load("example:absorber"))),
+        ("_value_kernel", lambda: rj.response(beam)),
+        ("_pick_freeze", lambda: rj.response(beam, method="mc", samples=100, sobol=True)),
+        ("_round", lambda: rj.optimize(rj.load("example:short_column"))),
+        ("_round", lambda: rj.Kriging.fit(x, x**2)),
+        ("_mean_and_variance", lambda: rj.Kriging.fit(x, x**2).predict(x, variance=True)),
+    ]
+    for name, study in studies:
+        text = cuda_text(name, study)
+        calls = re.findall(r"custom_call @(\w+)", text)
+        assert "stablehlo.while" in text and not re.search("callback|lapack", " ".join(calls)), name
+
+
+def test_that_lowering_would_notice_a_callback(cuda_text):
+    def margin(a):
+        return jax.pure_callback(np.cos, jax.ShapeDtypeStruct((), a.dtype), a, vmap_method="expand_dims")
+
+    with pytest.raises((ValueError, NotImplementedError), match=r"lowering platform cuda|callback"):
+        cuda_text(
+            "_count_kernel", lambda: rj.monte_carlo(rj.Problem({"a": rj.Normal(mean=0, std=1)}, margin))
+        )
+
+
+@pytest.mark.usefixtures("cuda_text")
+def test_the_accelerators_path_counts_alike(alone):
+    assert rj.monte_carlo(rj.load("example:beam"), samples=3_000_017, seed=5).pf == pytest.approx(
+        alone["count"], abs=3 / 3e6
+    )
