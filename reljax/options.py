@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Collection
 from typing import Any
 
@@ -26,7 +27,7 @@ def seed_of(value: Any) -> int:
 
 
 def positive(name: str, value: Any) -> float:
-    if not 0 < _real(value) < math.inf:
+    if not 0 < _real(value) <= sys.float_info.max:
         raise InputError(f"{name} must be a number above zero, not {shorten(value)}.")
     return float(value)
 

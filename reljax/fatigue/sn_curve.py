@@ -44,9 +44,7 @@ class SNCurve:
     stress_range: tuple[float, float]
     _pivot: float = field(repr=False)  # the x at which the median is best known
     _variances: tuple[float, float] = field(repr=False)  # of the median there, and of the slope
-    _tests: tuple[tuple[float, float, bool], ...] = field(
-        repr=False
-    )  # stress, cycles, and whether it ran out
+    _tests: np.ndarray = field(repr=False, compare=False)  # stress, cycles, and whether it ran out
 
     def log_life(self, stress: Any, *, level: float = 0.95, limit: str = "prediction", sides: int = 2) -> Any:
         """The lower limit of log10 life, as a differentiable JAX function of stress.
@@ -56,6 +54,8 @@ class SNCurve:
         """
         limit, level = options.choice("limit", limit, _LIMITS), options.fraction("level", level)
         xp: Any = jnp if is_traced(stress) else np
+        if xp is np and self.model == "log-log" and np.any(np.less_equal(stress, 0)):
+            raise InputError("a log-log curve needs a stress above zero.")
         x = xp.log10(stress) if self.model == "log-log" else xp.asarray(stress)
         variance = (
             self._variances[0]
@@ -109,7 +109,7 @@ class SNCurve:
                 "With run-outs the limits are large-sample approximations, on the failed tests' degrees of freedom."
             )
         fit = {key: value for key, value in vars(self).items() if key[0] != "_" and key != "model"}
-        tests = dict(zip(("Stress", "Cycles", "Ran out"), np.array(self._tests).T, strict=True))
+        tests = dict(zip(("Stress", "Cycles", "Ran out"), self._tests, strict=True))
         record.sketches.append(self._chart(stress, level, sides))
         fields = record.fields(functools.partial(runs_table, tests))
         return SNResult(**fields, **fit, stress=stress, level=level, sides=sides, log_life=life)
@@ -119,7 +119,7 @@ class SNCurve:
         return self.at(level=level, sides=sides).plot()
 
     def _chart(self, stress: float | None, level: float, sides: int) -> Chart:
-        tested, cycles, runout = np.array(self._tests).T
+        tested, cycles, runout = self._tests
         span = np.linspace(min(tested.min(), stress or np.inf), max(tested.max(), stress or 0.0), 60)
 
         def life(at: Any, limit: str) -> Any:
@@ -148,6 +148,13 @@ class LifeFunction:
     @property
     def tested_range(self) -> tuple[float, float]:
         return self.curve.stress_range
+
+    def __repr__(self) -> str:
+        curve, line = self.curve, f"{self.level:g} {self.sides}-sided {self.limit} limit"
+        return (
+            f"log10 life on the {'median' if self.limit == 'median' else line} of a {curve.model} S-N curve from "
+            f"{curve.tests} tests (intercept {curve.intercept:.6g}, slope {curve.slope:.6g}, std {curve.std:.4g})"
+        )
 
     def __call__(self, stress: Any) -> Any:
         return self.curve.log_life(stress, level=self.level, limit=self.limit, sides=self.sides)
@@ -190,7 +197,7 @@ def fit_curve(stress: np.ndarray, cycles: np.ndarray, runout: np.ndarray, model:
         tested,
         float(centre + shift * scale),
         variances,
-        tuple(zip(stress.tolist(), cycles.tolist(), runout.tolist(), strict=True)),
+        np.array([stress, cycles, runout]),
     )
 
 

@@ -1,5 +1,6 @@
 """A problem file to a Problem. Reading one never runs Python."""
 
+import functools
 import os
 import re
 from pathlib import Path
@@ -15,7 +16,7 @@ from reljax.model.distributions import families, tabulated_families
 from reljax.model.distributions.distribution import Distribution, Truncated
 from reljax.model.external.program import Program
 from reljax.model.formulas import keyed, read_interval
-from reljax.model.numbers import MAX_VARIABLES
+from reljax.model.numbers import check_entries
 from reljax.model.problem import Problem
 
 FORMAT_VERSION = 1
@@ -85,8 +86,9 @@ def _problem(document: dict[str, Any], folder: Path, allow_commands: bool) -> Pr
             raise InputError(
                 f"{key}: expected a table. Write [{key}] on a line of its own, then its entries."
             )
-    if len(tables.get("variables", ())) > MAX_VARIABLES:
-        raise InputError(f"variables: there are more than the limit of {MAX_VARIABLES:,} variables.")
+    for key in ("variables", "functions"):
+        check_entries(key, len(tables.get(key, ())))
+    fit = functools.cache(fit_sn)  # several levels often share one table
     variables = {}
     for name, entry in tables.get("variables", {}).items():
         with located(f"variables.{name}"):
@@ -101,7 +103,7 @@ def _problem(document: dict[str, Any], folder: Path, allow_commands: bool) -> Pr
         system=system,
         solver=solver,
         functions={
-            name: _function(name, entry, folder) for name, entry in tables.get("functions", {}).items()
+            name: _function(name, entry, folder, fit) for name, entry in tables.get("functions", {}).items()
         },
         title=tables.get("title", ""),
         **{
@@ -125,14 +127,14 @@ def _problem(document: dict[str, Any], folder: Path, allow_commands: bool) -> Pr
     return problem
 
 
-def _function(name: str, entry: Any, folder: Path) -> Any:
+def _function(name: str, entry: Any, folder: Path, fit: Any) -> Any:
     with located(f"functions.{name}"):
         table = keyed(entry, required=("sn_data",), optional=(*_CURVE_KEYS, *_LIMIT_KEYS))
-        fit, limit = (
+        reading, limit = (
             {key: table[key] for key in keys if key in table} for keys in (_CURVE_KEYS, _LIMIT_KEYS)
         )
-        return fit_sn(
-            folder / str(table["sn_data"]), **{key: str(value) for key, value in fit.items()}
+        return fit(
+            folder / str(table["sn_data"]), **{key: str(value) for key, value in reading.items()}
         ).as_function(**limit)
 
 

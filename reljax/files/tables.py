@@ -2,7 +2,7 @@
 
 import csv
 import io
-import math
+import os
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -14,7 +14,10 @@ import numpy as np
 from reljax import options
 from reljax.errors import InputError, shorten, unknown
 from reljax.files.text import MAX_BYTES, read_text
+from reljax.files.workbook import read_sheets
 
+_LARGEST = 1e100  # so that a fit can square it
+_MOST_ROWS, _MOST_COLUMNS, _MOST_CELLS, _LONGEST_HEADING = 100_000, 1000, 10**6, 500
 _NUMERIC = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+") for mark in ".,"}
 _UNIT = re.compile(r"\s*(?!(?<=\w)\[\d+\]$)[(\[]([^()\[\]]*)[)\]]\s*$")  # but x[0] is a name
@@ -57,6 +60,9 @@ class DataTable:
         units = above.pop() if len(above) > 1 and all(map(_UNITS_ALONE.fullmatch, above[-1])) else []
         header = above[-1] if above and sum(map(bool, above[-1])) >= 2 else []
         width = len(header) or width
+        _check_size(len(rows), width, len(rows) * width)
+        if max(map(len, [*header, *units]), default=0) > _LONGEST_HEADING:
+            raise InputError(f"a heading is longer than the limit of {_LONGEST_HEADING} characters.")
         self.names = [_UNIT.sub("", name) for name in header] or [f"column {i + 1}" for i in range(width)]
         self.units = [
             " ".join([*_UNIT.findall(name), *units[i : i + 1]])
@@ -105,8 +111,12 @@ class DataTable:
         if not _is_numeric(cell):
             found = "is empty" if cell == "" else f"{shorten(cell)} is not a number"
             raise InputError(f"{place}: {found}. Mend the cell, or delete the row.")
-        if not isinstance(cell, str):
-            return float(cell)
+        value = self._from_text(cell, place) if isinstance(cell, str) else float(cell)
+        if not abs(value) < _LARGEST:
+            raise InputError(f"{place}: {shorten(cell)} is too large.")
+        return value
+
+    def _from_text(self, cell: str, place: str) -> float:
         text, decimal = _compact(cell), self._decimal
         if decimal is None and ("," in text or ("." in text and self._separator == ";")):
             raise InputError(
@@ -121,10 +131,7 @@ class DataTable:
             raise InputError(
                 f"{place}: {shorten(cell)} does not fit the table's decimal mark, {decimal!r}. Use one mark throughout."
             )
-        value = float(text.replace(grouping, "").replace(",", ".").lower().replace("d", "e"))
-        if not math.isfinite(value):
-            raise InputError(f"{place}: {shorten(cell)} is too large.")
-        return value
+        return float(text.replace(grouping, "").replace(",", ".").lower().replace("d", "e"))
 
     def _evident_mark(self) -> str | None:
         """The decimal mark, if some cell can be read in one way only."""
@@ -136,6 +143,13 @@ class DataTable:
                 if marks[1:] and _GROUPED[marks[0]].fullmatch(text):
                     return "." if marks[0] == "," else ","
         return None
+
+
+def _check_size(rows: int, columns: int, cells: int) -> None:
+    if rows > _MOST_ROWS or columns > _MOST_COLUMNS or cells > _MOST_CELLS:
+        raise InputError(
+            f"the table passes the limit of {_MOST_ROWS:,} rows, {_MOST_COLUMNS:,} columns or {_MOST_CELLS:,} cells."
+        )
 
 
 def _compact(cell: str) -> str:
@@ -166,7 +180,7 @@ def _tidy(raw: Sequence[tuple[int, Sequence[Any]]]) -> list[Row]:
     rows = []
     for number, cells in raw:
         clean = [
-            re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", c)).strip()
+            " ".join(re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", c)).split())
             if isinstance(c, str)
             else c
             for c in cells
@@ -182,6 +196,7 @@ def _read_rows(path: Path) -> tuple[list[Row], str]:
     if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods") or _starts_like_a_workbook(path):
         return _sheet_rows(path), ""
     text, readings = read_text(path), []
+    _check_size(sum(bool(line.strip(" \t;,")) for line in text.splitlines()), 0, 0)
     for separator in ";\t|, ":
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         try:
@@ -200,26 +215,16 @@ def _starts_like_a_workbook(path: Path) -> bool:
     try:
         with path.open("rb") as file:
             return file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-    except OSError:
+    except (OSError, ValueError):
         return False
 
 
 def _sheet_rows(path: Path) -> list[Row]:
-    import python_calamine
-
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"the file is larger than the limit of {MAX_BYTES // 10**6} MB.")
-        with path.open("rb") as file:
-            book = python_calamine.CalamineWorkbook.from_filelike(file)
-        sheets = {
-            name: _tidy(
-                list(enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), start=1))
-            )
-            for name in book.sheet_names
-        }
-    except (OSError, python_calamine.CalamineError) as error:
-        raise InputError(f"cannot read it as a spreadsheet: {error}.") from None
+    if os.path.isfile(path) and os.path.getsize(path) > MAX_BYTES:
+        raise InputError(f"the file is larger than the limit of {MAX_BYTES // 10**6} MB.")
+    if isinstance(book := read_sheets(path), str):
+        raise InputError(f"cannot read it as a spreadsheet: {book}.")
+    sheets = {name: _tidy(rows) for name, rows in book.items()}
     tables = [
         name
         for name, rows in sheets.items()

@@ -36,6 +36,8 @@ def read_text(path: Path) -> str:
             data = file.read(MAX_BYTES + 1)
     except FileNotFoundError:
         raise InputError("there is no such file. Check the path.") from None
+    except ValueError:
+        raise InputError("this cannot be the name of a file.") from None
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}.") from None
     if len(data) > MAX_BYTES:

@@ -15,6 +15,7 @@ from reljax.model.numbers import number, scalar
 
 MOST_POINTS = 100_000
 MOST_POINTS_TOGETHER = 10**7
+_MOST_SWEPT = 200
 AT = "\0"  # parts a limit state's name from a grid's, in the outputs that say where the margin is least
 
 Margins = dict[str, Array]
@@ -50,10 +51,14 @@ class Grid(NamedTuple):
 def read_bands(stated: Any) -> tuple[tuple[float, ...], ...]:
     """A table of start, stop and step; a list of such tables; or a list of points."""
     several = isinstance(stated, list | tuple) and bool(stated) and isinstance(stated[0], Mapping)
-    bands = tuple(tuple(_read_band(band).tolist()) for band in (stated if several else [stated]))
-    if sum(map(len, bands)) > MOST_POINTS:
-        raise InputError(f"the grid has more than the limit of {MOST_POINTS:,} points. Take a longer step.")
-    return bands
+    bands, count = [], 0
+    for band in stated if several else [stated]:
+        bands.append(tuple(_read_band(band).tolist()))
+        if (count := count + len(bands[-1])) > MOST_POINTS:
+            raise InputError(
+                f"the grid has more than the limit of {MOST_POINTS:,} points. Take a longer step."
+            )
+    return tuple(bands)
 
 
 def _read_band(stated: Any) -> np.ndarray:
@@ -84,6 +89,21 @@ def _read_band(stated: Any) -> np.ndarray:
     return np.array([*(float(f"{point:.14g}") for point in inner), stop])
 
 
+def check_sweeping(uses: list[list[Grid]]) -> None:
+    """From the grids that each formula uses."""
+    swept = [grids for grids in uses if grids]
+    if len(swept) > _MOST_SWEPT:
+        raise InputError(
+            f"more than the limit of {_MOST_SWEPT} formulas run over a grid. Join some with min()."
+        )
+    if sum(math.prod(sum(map(len, grid.bands)) for grid in grids) for grids in swept) > MOST_POINTS_TOGETHER:
+        names = " and ".join(dict.fromkeys(grid.name for grids in swept for grid in grids))
+        raise InputError(
+            f"{names} together have more than the limit of {MOST_POINTS_TOGETHER:,} points, over all the formulas "
+            "that use them. Take longer steps."
+        )
+
+
 def over_grids(
     margins_at: Callable[[dict[str, Array]], Margins], grids: list[Grid], keep: str, dtype: Any
 ) -> Margins:
@@ -91,11 +111,6 @@ def over_grids(
 
     A loop keeps memory and compile time the same however fine the grids are.
     """
-    if math.prod(len(grid.points) for grid in grids) > MOST_POINTS_TOGETHER:
-        both = " and ".join(grid.name for grid in grids)
-        raise InputError(
-            f"{both} together have more than the limit of {MOST_POINTS_TOGETHER:,} points. Take longer steps."
-        )
     mesh = np.meshgrid(*(grid.points for grid in grids), indexing="ij")
     points = {grid.name: jnp.asarray(axis.ravel(), dtype) for grid, axis in zip(grids, mesh, strict=True)}
     names: list[str] = []

@@ -21,8 +21,16 @@ from reljax.errors import InputError, located
 from reljax.expressions.evaluate import Condition
 from reljax.expressions.parser import Node
 from reljax.model import captured, inspection
-from reljax.model.formulas import Definitions, compute, functions_in, needed_for, uses, with_definitions
-from reljax.model.grids import Grid, over_grids
+from reljax.model.formulas import (
+    Definitions,
+    compute,
+    functions_in,
+    needed_for,
+    reached_from,
+    uses,
+    with_definitions,
+)
+from reljax.model.grids import Grid, check_sweeping, over_grids
 from reljax.model.system import MOST_UNROLLED, is_series, read_system
 
 DATA = "<data>"
@@ -174,8 +182,11 @@ def named_margins(stated: LimitStates, inputs: dict[str, Array], dtype: Any = np
     for name, formula in definitions:
         moving |= {name} if moving.intersection(uses(formula)) else set()
     values = with_definitions(tuple(item for item in definitions if item[0] not in moving), inputs)
+    reached = [reached_from(uses(formula), definitions) if swept else () for _, formula in formulas]
+    grids_used = [[grid for key, grid in swept.items() if key in names] for names in reached]
+    check_sweeping(grids_used)
     found: dict[str, Array] = {}
-    for name, formula in formulas:
+    for (name, formula), grids in zip(formulas, grids_used, strict=True):
         along = (
             tuple(item for item in needed_for(uses(formula), definitions) if item[0] in moving)
             if swept
@@ -191,9 +202,7 @@ def named_margins(stated: LimitStates, inputs: dict[str, Array], dtype: Any = np
                 str(key): _as_margin(margin, stated.keep == "curve" and not swept) for key, margin in items
             }
 
-        used = {*uses(formula), *(used for _, definition in along for used in uses(definition))}
         with located(f"{stated.table}.{name}" if name else "limit state"):
-            grids = [grid for key, grid in swept.items() if key in used]
             for key, margin in (
                 over_grids(margins_at, grids, stated.keep, dtype) if grids else margins_at({})
             ).items():

@@ -12,6 +12,12 @@ from reljax.expressions.parser import parse
 from reljax.expressions.tokens import NAME, WORD_OPERATORS, normal_name
 
 MAX_VARIABLES = 10_000
+_MOST_ENTRIES = {"time": 20, "sweep": 20, "functions": 100}  # each of these costs far more than its text
+
+
+def check_entries(table: str, count: int) -> None:
+    if count > (most := _MOST_ENTRIES.get(table, MAX_VARIABLES)):
+        raise InputError(f"{table}: there are more than the limit of {most:,} entries.")
 
 
 @in_float64

@@ -25,11 +25,12 @@ from reljax.model.external.runner import External, RunOptions, external_of
 from reljax.model.goal import read_goal
 from reljax.model.grids import Grid, read_bands
 from reljax.model.limit_states import UNNAMED, LimitStates, Traced, Untraceable, trace
-from reljax.model.numbers import MAX_VARIABLES, checked_name, number
+from reljax.model.numbers import check_entries, checked_name, number
 from reljax.model.parameters import check_diagnosis, lay_out
 from reljax.model.standard import Model, Prepared, prepare
 
 MAX_TOKENS_IN_ALL = 200_000
+_MOST_ROOTS = 100
 _MOST_WORKERS = 256
 
 FormulaLike = str | Callable[..., Any]
@@ -207,8 +208,7 @@ class Problem:
     def _read_table(self, table: str, stated: Any, read: Callable[[Any], Any]) -> dict[str, Any]:
         if stated is not None and not isinstance(stated, Mapping):
             raise InputError(f"{table}: expected a table of names, not {shorten(stated)}.")
-        if len(stated or ()) > MAX_VARIABLES:
-            raise InputError(f"{table}: there are more than the limit of {MAX_VARIABLES:,} entries.")
+        check_entries(table, len(stated or ()))
         entries = {}
         for written, value in (stated or {}).items():
             with located(table):
@@ -267,6 +267,8 @@ class Problem:
         for name, stated in define.items():
             with located(f"define.{name}"):
                 definitions[name] = formulas.read_definition(name, stated, self._table_of, inputs)
+        if sum(isinstance(formula, formulas.Root) for formula in definitions.values()) > _MOST_ROOTS:
+            raise InputError(f"define: there are more than the limit of {_MOST_ROOTS} roots.")
         self._definitions = formulas.in_order(definitions)
         margins = self._read_outputs("limit_states", limit_states)
         size = sum(formulas.size_of(formula) for _, formula in (*self._definitions, *margins))
@@ -281,13 +283,13 @@ class Problem:
         return LimitStates(self._definitions, tuple(margins), system, grids=self._grids)
 
     def _read_outputs(self, table: str, stated: Any) -> formulas.Definitions:
-        outputs = []
+        outputs, offered = [], [known for known in self._table_of if known not in self._functions]
+        check_entries(table, len(stated) if isinstance(stated, Mapping) else 1)
         for written, formula in (
             stated if isinstance(stated, Mapping) else {} if stated is None else {UNNAMED: stated}
         ).items():
             name = normal_name(str(written))
             with located(f"{table}.{name}" if name else table[:-1].replace("_", " ")):
-                offered = [known for known in self._table_of if known not in self._functions]
                 outputs.append((name, formulas.read_formula(formula, self._table_of, offered)))
         return tuple(outputs)
 

@@ -64,10 +64,12 @@ def _coarse_grids(problem: Problem) -> list[str]:
     coarse = functools.cache(lambda: margins_at(model, u))
     uses = [variants.grids_of(problem, formula) for _, formula in stated.formulas]
     for at, grid in enumerate(stated.grids):
-        sizes = [math.prod(len(g.points) for g in used) for used in uses if grid in used]
-        if not sizes or all(len(band) == 1 for band in grid.bands):
+        if not any(grid in used for used in uses) or all(len(band) == 1 for band in grid.bands):
             continue
-        if max(sizes) * _REFINEMENT > MOST_POINTS_TOGETHER // 10:
+        if (
+            sum(math.prod(len(g.points) for g in used) for used in uses) * _REFINEMENT
+            > MOST_POINTS_TOGETHER // 10
+        ):
             found.append(
                 f"There are too many grid points to check whether a finer {grid.name} would change the answer."
             )

@@ -117,6 +117,7 @@ class Distribution:
         return iter(())
 
     @classmethod
+    @np.errstate(all="ignore")
     def _check_values(cls, given: Parameters) -> None:
         p = {**cls._defaults, **given}
         rules: list[Rule] = [
@@ -129,6 +130,7 @@ class Distribution:
                 ((p["mean"] != 0) | (p["cov"] == 0), "cov means nothing at a mean of zero; give std")
             )
             p["std"] = p["cov"] * np.abs(p["mean"])
+            rules.append((np.isfinite(p["std"]), "cov times the mean is too large"))
         if CUT_KEYS[0] in p:
             rules.append(
                 (p[CUT_KEYS[0]] < p[CUT_KEYS[1]], "the lower truncation bound must be below the upper")

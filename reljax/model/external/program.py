@@ -1,5 +1,6 @@
 """An external program as a model: an input file from a template, a command, and numbers read back."""
 
+import contextlib
 import hashlib
 import math
 import os
@@ -22,7 +23,7 @@ from reljax.model.external.black_box import RunFailed
 from reljax.model.formulas import keyed
 from reljax.model.numbers import checked_name
 
-_FIELD = re.compile(r"\{\{\s*([^\W\d]\w*)(?:\[(\d+)\])?\s*(?::([^{}]*?))?\s*\}\}")
+_FIELD = re.compile(r"\{\{\s*+([^\W\d]\w*+)(?:\[(\d{1,9})\])?\s*+(?::([^{}]{0,40}?))?\s*+\}\}")
 # Fortran writes D for the exponent, drops the letter before three digits, and prints stars on overflow.
 _NUMBER = re.compile(
     r"(?<![A-Za-z_\d.])[-+]?(?:\d\.#\w+|(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+|(?<=\d)[-+]\d{3}(?![\d.]))?"
@@ -67,7 +68,7 @@ class Program:
         self._outputs = tuple(self._readers)
         files = table.get("files", [])
         self._files = {
-            Path(str(name)).name: _content(folder, name)
+            Path(str(name)).name: _content(folder, name, allowed)
             for name in (files if isinstance(files, list) else [files])
         }
         self._template, self._input = "", None
@@ -198,11 +199,12 @@ def _read_command(stated: Any) -> list[str]:
     return list(words)
 
 
-def _content(folder: Path, name: Any) -> bytes:
-    try:
-        return (folder / name).read_bytes()
-    except (OSError, TypeError, ValueError):
-        raise InputError(f"cannot read {shorten(name)}. Paths are relative to the problem file.") from None
+def _content(folder: Path, name: Any, needed: bool = True) -> bytes:
+    """A device or a pipe is refused, since it may have no end."""
+    with contextlib.suppress(OSError, TypeError, ValueError):
+        if (folder / name).is_file():
+            return (folder / name).read_bytes() if needed else b""
+    raise InputError(f"cannot read {shorten(name)}. Paths are relative to the problem file.")
 
 
 def _inside(name: Any) -> str:
