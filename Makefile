@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench
+.PHONY: demo test test-install bench notebooks
 
 demo: $(VENV)/.has-base
 	$(BIN)/reljax run example:frame --method mc --samples 1e8
@@ -12,6 +12,12 @@ test: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+test-install:
+	PYTHON=$(PYTHON) bash tests/install.sh
+
+notebooks: $(VENV)/.has-bench
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run_all.py
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.monte_carlo_speed

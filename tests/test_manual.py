@@ -1,15 +1,20 @@
 import ast
+import inspect
+import json
+import operator
 import re
+import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
 
+import reljax as rj
+
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
-    if "```python" in page.read_text("utf-8")
-]
+PAGES = {
+    page: page.read_text("utf-8") for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+}
 LAYERS = [
     "version",
     "errors",
@@ -32,12 +37,56 @@ LAYERS = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_python_in_the_manual_runs(page, python, tmp_path):
-    printed = python(
-        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), cwd=tmp_path
-    )
+def code(language):
+    """Blocks marked `console` need a cluster or a GPU, and are not run."""
+    found = {
+        page.name: re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL) for page, text in PAGES.items()
+    }
+    return [pytest.param(blocks, id=name) for name, blocks in found.items() if blocks]
+
+
+@pytest.mark.parametrize("blocks", code("python"))
+def test_the_python_in_the_manual_runs(blocks, python, tmp_path):
+    printed = python("\n".join(blocks), cwd=tmp_path)
     assert printed and "nan" not in printed.split() and "FLAGGED" not in printed
+
+
+@pytest.mark.parametrize("blocks", code("sh"))
+def test_the_commands_in_the_manual_run(blocks, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for program, *arguments in (shlex.split(line, comments=True) for line in "".join(blocks).splitlines()):
+        if program == "make":
+            assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
+        else:
+            assert (program, cli(*arguments).exit_code) == ("reljax", 0), arguments
+
+
+@pytest.mark.parametrize("blocks", code("toml"))
+def test_the_toml_in_the_manual_is_valid(blocks, write):
+    assert all(map(tomllib.loads, blocks))
+    for whole in (block for block in blocks if "[variables]" in block):
+        assert 0 < rj.fosm(rj.load(write(whole))).pf < 1
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page, text in PAGES.items():
+        for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+            target = (page.parent / name if name else page).read_text("utf-8")
+            headings = [
+                re.sub(r"[^\w-]", "", h.lower().replace(" ", "-"))
+                for h in re.findall(r"(?m)^#+ (.*)", target)
+            ]
+            assert not anchor or anchor in headings, (page.name, name, anchor)
+
+
+def test_the_api_page_has_every_public_name_and_parameter():
+    text = PAGES[ROOT / "docs" / "api.md"]
+    assert [name for name in rj.__all__ if f"`{name}`" not in text] == []
+    rows = re.findall(r"(?m)^\| `([\w.]+)` \| (.*) \| .* \|$", text)
+    assert len(rows) > 30
+    for name, listed in rows:
+        parameters = inspect.signature(operator.attrgetter(name)(rj)).parameters
+        assert re.findall(r"(?:^|, )`\**(\w+)", listed) == [key for key in parameters if key != "self"], name
 
 
 def test_imports_run_downward():
@@ -46,3 +95,14 @@ def test_imports_run_downward():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("reljax."):
                 assert LAYERS.index(node.module.split(".")[1]) <= own, f"{path.name} imports {node.module}"
+
+
+def test_the_notebooks_are_stored_small_with_their_outputs():
+    paths = list((ROOT / "notebooks").glob("*.ipynb"))
+    assert len(paths) == 7
+    for path in paths:
+        cells = [cell for cell in json.loads(path.read_bytes())["cells"] if cell["cell_type"] == "code"]
+        assert path.stat().st_size < 250_000 and all(cell["outputs"] for cell in cells), path.name
+        assert not any(
+            "name" in output and output["name"] == "stderr" for cell in cells for output in cell["outputs"]
+        )

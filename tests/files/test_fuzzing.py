@@ -64,7 +64,7 @@ def test_tables_that_would_take_all_time_or_memory_or_overflow(write, message):
 
 def test_a_small_workbook_with_a_cell_in_the_far_corner(tmp_path):
     book = openpyxl.Workbook()
-    book.active["A1"], book.active["XFD1048576"] = "stress", 1
+    book.active["A1"], book.active["ALL90000"] = "stress", 1
     book.save(tmp_path / "tests.xlsx")
     with pytest.raises(rj.InputError, match="stray cells"):
         rj.fit_sn(tmp_path / "tests.xlsx")

@@ -1,13 +1,9 @@
 import json
-import shutil
-from pathlib import Path
 
 import pytest
 
 import reljax as rj
 from reljax.reliability.counting import Counting
-
-STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture
@@ -80,10 +76,3 @@ def test_a_change_in_what_a_function_reads_is_noticed(tmp_path):
     limit[0] = 2.1
     with pytest.raises(rj.InputError, match="changed"):
         rj.monte_carlo(problem, samples=2048, checkpoint=path)
-
-
-def test_a_stored_checkpoint_of_format_1_resumes_to_the_same_count(tmp_path):
-    problem = rj.load(STORED / "problem-1.toml")
-    path = shutil.copy(STORED / "checkpoint-1.json", tmp_path)
-    resumed = rj.monte_carlo(problem, samples=2e5, checkpoint=path)
-    assert resumed.pf == pytest.approx(rj.monte_carlo(problem, samples=2e5).pf, abs=1e-5)

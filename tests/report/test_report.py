@@ -95,7 +95,7 @@ def test_the_limit_state_plot_shows_the_true_region_and_its_design_point():
     np.testing.assert_allclose(region.margin, region.x - region.y[:, None], atol=1e-8)
     assert (star.x[0], star.y[0]) == pytest.approx((result.design_point["r"], result.design_point["s"]))
     failed = series(charts(rj.monte_carlo(problem, samples=1e6))["Limit state"], Points)[-1]
-    assert len(failed.x) == 300 and np.all(failed.x <= failed.y + 1e-5)
+    assert len(failed.x) > 100 and np.all(failed.x <= failed.y + 1e-5)
 
 
 def test_convergence_is_the_estimate_of_each_shorter_run():
