@@ -54,7 +54,7 @@ def doe(
     seed: flags.Seed = 0,
     assignments: flags.Set = None,
 ) -> None:
-    """Which runs to make, as CSV with an empty column for each response."""
+    """Which runs to make, as CSV with an empty column for each response, or else each limit state."""
     with verb.reporting_bad_input():
         from reljax.files.tables import as_csv
 
@@ -64,7 +64,8 @@ def doe(
                 problem, method=method, samples=flags.number("--samples", samples), seed=seed
             )
         count = len(next(iter(columns.values())))
-        blanks = {name: [""] * count for name, _ in problem._responses if name not in columns}
+        outputs = problem._responses or problem._stated.formulas
+        blanks = {name: [""] * count for name, _ in outputs if name and name not in columns}
         text = as_csv(
             {
                 "run": range(1, count + 1),

@@ -9,6 +9,7 @@ from reljax import options
 from reljax.cli import flags, verb
 from reljax.cli.hardware import Hardware
 from reljax.cli.source import Source
+from reljax.errors import InputError
 
 # --method: the public function, and the options that select the variant.
 _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -66,6 +67,12 @@ def run(
     Exit status: 0 for a result to trust, 1 for a flagged result, 2 for bad input.
     """
     name, variant = _METHODS[options.choice("method", method, _METHODS)]
+    if name != "monte_carlo":
+        for flag, value in {"checkpoint": checkpoint, "precision": precision, "threads": threads}.items():
+            if value is not None:
+                raise InputError(
+                    f"--{flag} does not apply to --method {method}. Use --method mc, lhs or sobol."
+                )
     return source.solve(
         hardware,
         name,

@@ -31,12 +31,15 @@ class Output:
         typer.Option(metavar="OUT.html", help="Also write one page with inputs, result and plots."),
     ] = None
 
-    def check(self) -> None:
+    def check(self, flags: dict[str, Any]) -> None:
         """Before the run, which may be long."""
         if self.report is None:
             return
         if self.report.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--report writes a web page, so its name ends in .html, unlike {self.report}.")
+        for name in ("file", "data", "checkpoint", "journal"):
+            if flags.get(name) and os.path.realpath(flags[name]) == os.path.realpath(self.report):
+                raise InputError(f"--report would overwrite the {name}, {self.report}. Choose another path.")
         if (
             os.path.isdir(self.report)
             or not os.path.isdir(self.report.parent)
@@ -79,12 +82,14 @@ def command(compute: Callable[..., "Result"]) -> Callable[..., None]:
 
     @functools.wraps(compute)
     def run(**given: Any) -> None:
+        flags = dict(given)
         output, *grouped = (
             group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
             for group in (Output, *groups.values())
         )
         given |= dict(zip(groups, grouped, strict=True))
         with reporting_bad_input():
+            output.check(flags)
             _answer(functools.partial(compute, **given), output, given.get("hardware", Hardware()).is_cluster)
 
     run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore[attr-defined]
@@ -93,7 +98,6 @@ def command(compute: Callable[..., "Result"]) -> Callable[..., None]:
 
 
 def _answer(compute: Callable[[], "Result"], output: Output, in_cluster: bool) -> None:
-    output.check()
     try:
         result = compute()
     except reljax.Interrupted as interruption:

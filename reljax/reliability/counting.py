@@ -77,6 +77,11 @@ def points_at(model: Model, sampler: Sampler, index: Array) -> Array:
     return standard_normal(draw(model, sampler, chunk_at(index))())
 
 
+def _down_to(estimate: Estimate, certain: Estimate) -> Estimate:
+    assert certain.interval and estimate.interval
+    return dataclasses.replace(estimate, interval=(certain.interval[0], estimate.interval[1]))
+
+
 class Tally(NamedTuple):
     """Counts are (limit states and system, replicates). Ctrl-C cannot split the update of one tuple."""
 
@@ -148,14 +153,16 @@ class Counting:
         estimate = self._from_counts(self.tally.failed[row])
         if not self.tally.undefined[row].any():
             return estimate
-        certain = self._from_counts(self.tally.failed[row] - self.tally.undefined[row])
-        assert certain.interval and estimate.interval
-        return dataclasses.replace(estimate, interval=(certain.interval[0], estimate.interval[1]))
+        return _down_to(estimate, self._from_counts(self.tally.failed[row] - self.tally.undefined[row]))
 
     def trail(self) -> Trail:
         """The binomial interval is wider than a stratified sampler's own, which comes last."""
-        earlier = zip(_MILESTONES.tolist(), self.tally.at_milestones.tolist(), strict=False)
-        return [*((n, intervals.binomial(count, n)) for n, count in earlier), (self.samples, self.estimate())]
+        trail, undefined = [], int(self.tally.undefined[-1].sum())
+        for n, count in zip(_MILESTONES.tolist(), self.tally.at_milestones.tolist(), strict=False):
+            trail.append(
+                (n, _down_to(intervals.binomial(count, n), intervals.binomial(max(count - undefined, 0), n)))
+            )
+        return [*trail, (self.samples, self.estimate())]
 
     def _from_counts(self, counts: np.ndarray) -> Estimate:
         if self._stratified:

@@ -90,6 +90,7 @@ def monte_carlo(
     sampler = SAMPLERS[method](seed, model.dimension, hypercube)
     keep = most_kept(model.dimension, True) if sensitivities else 0
     counting = Counting(model, sampler, chunk_size, threads, keep)
+    diagnostics = {}
     if checkpoint is None:
         sample_until(stop, counting, record, progress, FIRST_ROUND)
     else:
@@ -101,12 +102,14 @@ def monte_carlo(
             "hypercube": hypercube,
         }
         saved = Checkpointed(checkpoint, counting, problem, stop, settings)
+        if saved.samples:
+            diagnostics["samples_from_checkpoint"] = saved.samples
         sample_until(stop, saved, record, progress, saved.first_round or FIRST_ROUND)
     if dtype == np.float32 and record.status != "interrupted":
         single, double = (Counting(m, sampler, chunk_size, threads) for m in (model, problem._model()))
         _check_precision(single, double, min(counting.samples, _PRECISION_CHECK_SAMPLES), record)
         counting.model = double.model
-    return counted_result(counting, stop, record, sensitivities)
+    return counted_result(counting, stop, record, sensitivities, diagnostics=diagnostics)
 
 
 def counted_result(

@@ -33,7 +33,7 @@ class Points(NamedTuple):
 
 
 class Region(NamedTuple):
-    """Where `margin`, on a grid with a row for each y, is at or below zero."""
+    """Where `margin`, on a grid with a row for each y, is at or below zero. Where it is NaN is hatched."""
 
     label: str
     x: Any
@@ -69,4 +69,5 @@ class Chart(NamedTuple):
     series: Sequence[Series]
     log_x: bool = False
     log_y: bool = False
+    x_limits: tuple[float, float] | None = None
     y_limits: tuple[float, float] | None = None

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from reljax.report.blocks import printable
-from reljax.report.charts import RED, Band, Bars, Chart, Dots, Line, Points, Region, Series
+from reljax.report.charts import GREY, RED, Band, Bars, Chart, Dots, Line, Points, Region, Series
 
 _SIZE = (5.4, 3.9)  # inches
 _EAST_ASIAN_FONTS = (
@@ -55,8 +55,23 @@ def _on_rows(axes: Any, names: Sequence[str]) -> np.ndarray:
     return np.arange(len(names))
 
 
+def _shade(axes: Any, region: Region) -> Patch | None:
+    _, x, y, margin = region
+    size = np.abs(margin[np.isfinite(margin)]).max(initial=1e-300)
+    scaled = np.ma.masked_invalid((margin / size).clip(-1, 1))
+    axes.update_datalim([(x.min(), y.min()), (x.max(), y.max())])
+    if scaled.mask.any():
+        axes.contourf(x, y, scaled.mask, [0.5, 1.5], colors=[GREY], alpha=0.25, hatches=["//"])
+    if not np.any(margin <= 0):
+        return None
+    axes.contourf(x, y, scaled, [-2, 0], colors=[RED], alpha=0.13)
+    if scaled.min() < 0 < scaled.max():
+        axes.contour(x, y, scaled, [0], colors=[RED], linewidths=1.2)
+    return Patch(facecolor=(RED, 0.13), edgecolor=RED)
+
+
 def _add(axes: Any, series: Series) -> Any:
-    """Draws it, and returns its handle for the legend."""
+    """Draws it, and returns its handle for the legend, or None if there was nothing to draw."""
     match series:
         case Line(_, x, y, colour, style):
             return axes.plot(x, y, style, color=colour, linewidth=1.4, markersize=3)[0]
@@ -69,13 +84,8 @@ def _add(axes: Any, series: Series) -> Any:
             return axes.scatter(
                 x, y, size, colour, marker=marker, edgecolors="white", linewidths=0.5, zorder=3
             )
-        case Region(_, x, y, margin):
-            size = np.abs(margin[np.isfinite(margin)]).max(initial=1e-300)
-            scaled = np.nan_to_num(margin / size, nan=-1).clip(-1, 1)
-            axes.contourf(x, y, scaled, [-2, 0], colors=[RED], alpha=0.13)
-            if scaled.min() < 0 < scaled.max():
-                axes.contour(x, y, scaled, [0], colors=[RED], linewidths=1.2)
-            return Patch(facecolor=(RED, 0.13), edgecolor=RED)
+        case Region():
+            return _shade(axes, series)
         case Bars(_, names, values, colour):
             return axes.barh(_on_rows(axes, names), values, 0.6, color=colour)
         case Dots(_, names, values, intervals, colour, marker):
@@ -88,16 +98,23 @@ def _add(axes: Any, series: Series) -> Any:
 
 def _draw(axes: Any, chart: Chart) -> None:
     entries = [(_add(axes, series), _literal(series.label, 34)) for series in chart.series]
+    if any(isinstance(series, Region) and np.isnan(series.margin).any() for series in chart.series):
+        entries.append((Patch(facecolor=GREY, alpha=0.25, hatch="//"), "Undefined, counted as failure"))
     if chart.log_x:
         axes.set_xscale("log")
+    else:  # long names leave a narrow axis
+        axes.locator_params(axis="x", nbins=6)
+        axes.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
     if chart.log_y:
         axes.set_yscale("log")
     axes.set_title(_literal(chart.title, 56, 2), loc="left", fontweight="bold", fontsize=10)
     axes.set(xlabel=_literal(chart.x_label, 60), ylabel=_literal(chart.y_label, 44))
+    if chart.x_limits:
+        axes.set_xlim(chart.x_limits)
     if chart.y_limits:
         axes.set_ylim(chart.y_limits)
     axes.grid(alpha=0.25, linewidth=0.6)
-    if named := [entry for entry in entries if entry[1]]:
+    if named := [entry for entry in entries if entry[0] is not None and entry[1]]:
         # A legend drops a label that starts with an underscore.
         handles, labels = [handle for handle, _ in named], [f" {label}" for _, label in named]
         axes.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False)

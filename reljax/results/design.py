@@ -73,6 +73,7 @@ class DesignResult(Result):
     history: tuple[Iteration, ...]
     calls: int
     check_calls: int
+    _heading = "Design report"
 
     def _checked(self) -> list[tuple[str, Verified]]:
         named = [
@@ -91,6 +92,8 @@ class DesignResult(Result):
             short.any()
         )
         minimised = "Bound on the objective" if self.bound is not None else "Minimised function"
+        if self.objective_mean is None:  # the least pf is sought through a quantile of the margin
+            minimised = "Margin's shortfall at a trial β; 0 at the end"
         paths: list[Series] = []
         for name, colour in zip(self.design, (BLUE, ORANGE, GREEN, RED, BLACK, GREY), strict=False):
             values = np.array([np.mean(step.design[name]) for step in self.history])
@@ -153,7 +156,7 @@ def _check_chart(checked: list[tuple[str, Verified]]) -> Chart:
         for _, v in checked
     ]
     series = [
-        Dots("Target", names, targets, colour=RED, marker="|"),
+        *[Dots("Target", names, targets, colour=RED, marker="|")] * bool(np.isfinite(targets).any()),
         Dots("Sampled, with its 95% interval", names, [min(v.beta, edge) for _, v in checked], intervals),
     ]
     return Chart("Check of the final design", "Reliability index", "", series)

@@ -35,6 +35,7 @@ class SNResult(Result):
     level: float
     sides: int
     log_life: LogLife | None
+    _heading = "S-N curve"
 
     def _blocks(self) -> list[Block]:
         x = "log10(S)" if self.method == "log-log" else "S"
@@ -97,6 +98,7 @@ class SurfaceResult(Result):
     adjusted_r_squared: float
     leave_one_out_error: float
     runs: int
+    _heading = "Response surface"
 
     def predict(self, factors: Mapping[str, Any]) -> Any:
         coded = {

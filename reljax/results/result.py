@@ -6,7 +6,7 @@ import math
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Result:
     title: str = ""
     version: str = __version__
     _exhibits: Exhibits = dataclasses.field(default=Exhibits(), compare=False)
+    _heading: ClassVar[str] = "Reliability report"
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data. A number that is not finite becomes None."""
@@ -62,7 +63,7 @@ class Result:
         ]
         return as_page(
             self._all_charts(),
-            title=self.title or "Reliability report",
+            title=self.title or self._heading,
             status=self.status,
             warnings=self.warnings,
             result=self._blocks(),

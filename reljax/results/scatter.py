@@ -70,8 +70,10 @@ class Scatter:
     sobol: Mapping[str, SobolIndex] = field(default_factory=dict)
 
     def _charts(self, name: str) -> list[Chart]:
+        if not self.std > 0:
+            return [Chart(f"{name} does not vary", name, "", [Dots("", [name], [self.mean])])]
         charts = []
-        if self.cdf and self.std > 0 and self.cdf[0][0] < self.cdf[-1][0]:
+        if self.histogram and all(left < right for left, right, _ in self.histogram):
             left, right, share = np.array(self.histogram).T
             x, density = np.column_stack([left, right]).ravel(), np.repeat(share / (right - left), 2)
             value, below, low, high = np.array(self.cdf).T
@@ -90,8 +92,8 @@ class Scatter:
             charts.append(Chart(f"CDF of {name}", name, "Probability at or below", cdf))
         names = sorted(self.spearman, key=lambda v: -abs(self.spearman[v]))[:MOST_ROWS]
         bars = Bars("", names, [self.spearman[v] for v in names])
-        charts.append(Chart(f"What {name} follows", "Spearman correlation", "", [bars]))
-        if self.sobol:
+        charts.append(Chart(f"What {name} follows", "Spearman correlation", "", [bars], x_limits=(-1, 1)))
+        if any(np.isfinite(index.total) for index in self.sobol.values()):
             names = sorted(self.sobol, key=lambda v: -self.sobol[v].total)[:MOST_ROWS]
             indices = [self.sobol[v] for v in names]
             series: list[Series] = [
@@ -167,6 +169,7 @@ class Scatter:
 class ResponseResult(Result):
     responses: Mapping[str, Scatter]
     calls: int
+    _heading = "Scatter of the responses"
 
     def _charts(self, others: list[Chart]) -> list[Chart]:
         shown = list(self.responses.items())[:_MOST_PLOTTED]

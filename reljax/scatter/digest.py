@@ -93,12 +93,14 @@ class Digest:
         low, high = np.maximum(p - step, 0), np.minimum(p + step, 1)
         margin = 1.96 * np.sqrt(p * (1 - p) / n) * (self.quantile(high) - self.quantile(low)) / (high - low)
         q, keys = self.quantile(p), [level_key(level) for level in levels]
-        edges = bin_edges(self.quantile)
-        below = np.rint(np.interp(edges, *self._table()))
-        bands = (
-            np.nan_to_num(special.betaincinv(below, n - below + 1, 0.025)),
-            np.nan_to_num(special.betaincinv(below + 1, n - below, 0.975), nan=1.0),
-        )
+        table = self._table()
+
+        def cdf(values: np.ndarray) -> np.ndarray:
+            below = np.rint(np.interp(values, *table, left=0))
+            low = np.nan_to_num(special.betaincinv(below, n - below + 1, 0.025))
+            high = np.nan_to_num(special.betaincinv(below + 1, n - below, 0.975), nan=1.0)
+            return np.array([below / n, low, high])
+
         return {
             **self.moments(),
             "quantiles": ByLevel(zip(keys, q.tolist(), strict=True)),
@@ -106,16 +108,19 @@ class Digest:
             "asymptotic_quantile_intervals": ByLevel(
                 zip(keys, zip((q - margin).tolist(), (q + margin).tolist(), strict=True), strict=True)
             ),
-            **curves(edges, below / n, *bands),
+            **curves(self.quantile, cdf),
         }
 
 
-def bin_edges(quantile: Callable[[float], Any]) -> np.ndarray:
-    return np.linspace(quantile(0.0005), quantile(0.9995), _BINS + 1)
-
-
-def curves(edges: np.ndarray, below: np.ndarray, *bands: np.ndarray) -> dict[str, Any]:
+def curves(quantile: Callable[[Any], Any], cdf: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
+    """`cdf` gives three rows: the probability at or below each value, and the ends of its interval."""
+    edges = np.linspace(quantile(0.0005), quantile(0.9995), _BINS + 1)
+    # The first bin holds its left edge, where a clipped response has an atom.
+    shares = np.diff(cdf(np.r_[np.nextafter(edges[0], -np.inf), edges[1:]])[0])
+    # Even steps of probability show a skewed response, and a point just under each atom shows its jump.
+    steps = np.r_[edges[0], quantile(np.arange(1, _BINS) / _BINS), edges[-1]]
+    values = np.unique(np.r_[edges, steps, np.nextafter(steps[1:][np.diff(steps) == 0], -np.inf)])
     return {
-        "cdf": tuple(map(tuple, np.column_stack([edges, below, *(bands or (below, below))]).tolist())),
-        "histogram": tuple(map(tuple, np.column_stack([edges[:-1], edges[1:], np.diff(below)]).tolist())),
+        "cdf": tuple(map(tuple, np.column_stack([values, *cdf(values)]).tolist())),
+        "histogram": tuple(map(tuple, np.column_stack([edges[:-1], edges[1:], shares]).tolist())),
     }

@@ -27,7 +27,7 @@ from reljax.results.progress import ProgressBar
 from reljax.results.scatter import ByLevel, ResponseResult, Scatter, level_key
 from reljax.scatter import sensitivities
 from reljax.scatter.decomposition import Decomposition
-from reljax.scatter.digest import Digest, bin_edges, curves
+from reljax.scatter.digest import Digest, curves
 from reljax.scatter.doe import planned_points
 from reljax.scatter.kdrm import read_cuts
 from reljax.scatter.pearson import Pearson
@@ -248,9 +248,8 @@ def _from_moments(moments: np.ndarray, levels: Sequence[float]) -> dict[str, Any
     if not entry["std"] > 0:
         return entry | {"quantiles": ByLevel.fromkeys(keys, entry["mean"])}
     fitted = Pearson(*moments)
-    edges = bin_edges(fitted.quantile)
     return entry | {
         "quantiles": ByLevel(zip(keys, fitted.quantile(levels).tolist(), strict=True)),
         "pearson_type": fitted.type,
-        **curves(edges, fitted.cdf(edges)),
+        **curves(fitted.quantile, lambda values: np.tile(fitted.cdf(values), (3, 1))),
     }

@@ -12,7 +12,7 @@ def beam():
 
 
 def numbers(result):
-    return result.to_dict() | {"seconds": 0}
+    return result.to_dict() | {"seconds": 0, "diagnostics": None}
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,10 @@ def test_an_interrupted_run_resumes_to_the_same_result(beam, tmp_path, monkeypat
     monkeypatch.setattr(
         Counting, "extend", lambda self, *rest: starts.append(self.samples) or extend(self, *rest)
     )
-    assert numbers(rj.monte_carlo(beam, checkpoint=path, threads=1, **options)) == numbers(whole)
+    resumed = rj.monte_carlo(beam, checkpoint=path, threads=1, **options)
+    assert numbers(resumed) == numbers(whole) and resumed.diagnostics == {
+        "samples_from_checkpoint": starts[0]
+    }
     assert 500_000 < starts[0] < whole.calls
 
 

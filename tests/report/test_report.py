@@ -76,6 +76,12 @@ def test_a_bad_report_path_is_refused_before_the_run(cli, write, tmp_path, name)
     assert (result.exit_code, result.stdout) == (2, "") and "[variables]" in path.read_text()
 
 
+def test_a_report_does_not_overwrite_the_checkpoint(cli, tmp_path):
+    path = tmp_path / "both.html"
+    result = cli("run", "example:beam", "--method", "mc", "--checkpoint", path, "--report", path)
+    assert result.exit_code == 2 and "overwrite the checkpoint" in result.stderr
+
+
 def test_markup_stays_text_in_the_page_the_notebook_and_the_plots():
     result = rj.monte_carlo(rj.Problem({"_a": STANDARD}, {"$x^2$<b>": "2 - _a", "g": "3 + _a"}, title=MARKUP))
     for page in (Page(result.to_html()), Page(result._repr_html_())):
@@ -96,6 +102,31 @@ def test_the_limit_state_plot_shows_the_true_region_and_its_design_point():
     assert (star.x[0], star.y[0]) == pytest.approx((result.design_point["r"], result.design_point["s"]))
     failed = series(charts(rj.monte_carlo(problem, samples=1e6))["Limit state"], Points)[-1]
     assert len(failed.x) > 100 and np.all(failed.x <= failed.y + 1e-5)
+
+
+def test_the_limit_state_plot_passes_over_a_variable_that_only_follows_another():
+    variables = dict.fromkeys(("a", "follower", "b"), STANDARD)
+    problem = rj.Problem(variables, "3 - a - b/3", correlation={("a", "follower"): 0.9})
+    chart = charts(rj.form(problem, check=False))["Limit state"]
+    assert (chart.x_label, chart.y_label) == ("a", "b")
+
+
+def test_an_undefined_region_is_told_apart_from_failure():
+    result = rj.monte_carlo(rj.Problem({"a": STANDARD, "b": STANDARD}, "9 + b + sqrt(2 - a)"), samples=1e5)
+    plot = next(text for text in Page(result.to_html()).plots() if "Limit state" in text)
+    assert "Undefined, counted as failure" in plot and "Failure region" not in plot
+    assert not series(charts(result)["Convergence"], Band)[0].low.any()
+
+
+def test_histogram_and_cdf_keep_an_atom_and_follow_a_skewed_response():
+    responses = {"clipped": "max(a - 1, 0)", "skewed": "exp(3*a)", "fixed": "2 + 0*a"}
+    result = rj.response(rj.Problem({"a": STANDARD}, responses=responses), samples=1e5)
+    clipped, skewed = result.responses["clipped"], result.responses["skewed"]
+    assert sum(share for *_, share in clipped.histogram) == pytest.approx(0.9995, abs=1e-4)
+    assert [row[1] for row in clipped.cdf[:2]] == pytest.approx([0, special.ndtr(1)], abs=1e-3)
+    value, below = np.array(skewed.cdf).T[:2]
+    assert np.diff(below).max() < 0.03 and below == pytest.approx(special.ndtr(np.log(value) / 3), abs=1e-3)
+    assert "fixed does not vary" in charts(result)
 
 
 def test_convergence_is_the_estimate_of_each_shorter_run():

@@ -53,9 +53,9 @@ def limit_state_chart(
     z, x = [m.u @ factor.T for m in shown], [inputs_at(model, m.u) for m in shown]
     anchor = z[-1][np.argmin(np.linalg.norm(shown[-1].u, axis=1))] * bool(marks)
     varying = np.flatnonzero(np.ptp(x[0], axis=1) > 0)
-    axes = sorted(
-        varying[np.argsort(-np.mean(z[-1] ** 2, axis=0)[varying])[:2]], key=model.layout.declared_of_row.item
-    )
+    # The margin's slope by each variable, which is zero for one that only moves with another.
+    weight = np.mean(np.linalg.solve(factor.T, shown[-1].u.T) ** 2, axis=1)
+    axes = sorted(varying[np.argsort(-weight[varying])[:2]], key=model.layout.declared_of_row.item)
     if not axes:
         return []
     everything = np.vstack(z)[:, axes]

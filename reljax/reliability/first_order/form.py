@@ -18,7 +18,7 @@ from reljax.model.external.true_model import TrueModel
 from reljax.model.problem import Problem
 from reljax.model.standard import Model
 from reljax.model.system import rows_by_name
-from reljax.reliability.charts.limit_state import design_point_marks, limit_state_chart
+from reljax.reliability.charts.limit_state import Marks, design_point_marks, limit_state_chart
 from reljax.reliability.direct_runs import differenced_form
 from reljax.reliability.entry import entry_point
 from reljax.reliability.first_order import geometry, linear_system
@@ -33,6 +33,7 @@ from reljax.reliability.first_order.design_points import (
 )
 from reljax.reliability.first_order.searches import Found, starting_points
 from reljax.reliability.rare.importance import check_at_points
+from reljax.report.charts import RED
 from reljax.results.first_order import FirstOrderEstimate, FirstOrderResult
 from reljax.results.probability import Check, Derivative, reliability_index
 
@@ -278,6 +279,9 @@ def combined_result(
                 estimate, design_points=tuple(points), importance=points[0].importance
             )
     marks = [design_point_marks(np.concatenate([mode.points.u for mode in modes]))]
+    if len(centres) > len(modes):
+        own = marks[0]._replace(label="Each limit state's design point")
+        marks = [own, Marks("Centre of the system's failures", centres[-1], RED, "D")]
     record.sketches.append(
         functools.partial(limit_state_chart, model, marks, SYSTEM if whole else modes[0].row)
     )
