@@ -35,6 +35,16 @@ def at_means(model: Model) -> Array:
     return jnp.asarray(model.margins_of_inputs(model.layout.by_group(model.moments()[0][:, None])))[:, 0]
 
 
+def balanced_normals(dimension: int, count: int, seed: int) -> np.ndarray:
+    """Opposite pairs of normals with exact variance, which get a linear objective's moments right."""
+    half: np.ndarray = np.random.default_rng(seed).normal(
+        size=(dimension, min(count, max(4 * 10**6 // dimension, 4 * dimension)) // 2)
+    )
+    if half.shape[1] > 2 * dimension:
+        half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
+    return np.hstack([half, -half])
+
+
 @dataclass(frozen=True)
 class Formulation:
     """`scatter` is a fixed sample of u for the objective's mean and variance."""

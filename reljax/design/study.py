@@ -1,29 +1,25 @@
-"""One design study: solve, check by sampling, correct, and report."""
+"""One design study: solve, check by sampling, and correct."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from reljax.design import verification
+from reljax.design.brief import Brief
 from reljax.design.by_moments import MomentDesign, check_by_learning
 from reljax.design.first_order import FirstOrderDesign
-from reljax.design.formulations import AtMeans, at_means
-from reljax.design.judging import judge_search, judge_targets
+from reljax.design.formulations import AtMeans, balanced_normals
+from reljax.design.reporting import Outcome, design_result
 from reljax.design.sampling import SamplingDesign
-from reljax.design.task import OBJECTIVE, WHOLE_SYSTEM, named_design, read_task
+from reljax.design.task import WHOLE_SYSTEM
 from reljax.engine.record import Record
 from reljax.engine.solver import Solution, Solver
 from reljax.errors import InputError
-from reljax.model import variants
-from reljax.model.external.true_model import TrueModel
 from reljax.model.goal import Goal
 from reljax.model.problem import Problem
-from reljax.model.standard import Model
 from reljax.reliability.first_order.design_points import SYSTEM
-from reljax.results.design import Constraint, DesignResult, Iteration, Verified
-from reljax.results.probability import Estimate
+from reljax.results.design import DesignResult
 
 _SETTLED = 0.008
 _MOST_CORRECTIONS = 10
@@ -35,52 +31,12 @@ class Method(Protocol):
     def solve(self, betas: np.ndarray, starts: np.ndarray, warm: Solution | None = None) -> Solution: ...
 
 
-class Outcome(NamedTuple):
-    solution: Solution
-    betas: np.ndarray  # the targets that the formulation was given
-    estimates: dict[str, Estimate]
-    check: Record
-    settled: bool = True
-
-
 class _Direct:
     def __init__(self, program: Any, solver: Solver) -> None:
         self._program, self._solver = program, solver
 
     def solve(self, betas: np.ndarray, starts: np.ndarray, warm: Solution | None = None) -> Solution:
         return self._solver.solve(dataclasses.replace(self._program, betas=betas), starts, (), warm)
-
-
-@jax.jit
-def _objective_of(plain: Model, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    values = plain.margins(u)[0]
-    return at_means(plain), values.mean(), values.var()
-
-
-def _scatter(dimension: int, count: int, seed: int) -> np.ndarray:
-    """Opposite pairs of normals with exact variance, which get a linear objective's moments right."""
-    half: np.ndarray = np.random.default_rng(seed).normal(
-        size=(dimension, min(count, max(4 * 10**6 // dimension, 4 * dimension)) // 2)
-    )
-    if half.shape[1] > 2 * dimension:
-        half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
-    return np.hstack([half, -half])
-
-
-def _zeros(margins: dict[str, Any]) -> dict[str, Any]:
-    return {key.partition(" ")[2]: value for key, value in margins.items()}
-
-
-def _with_named_placeholders(problem: Problem) -> Problem:
-    """A black box's limit states by name only, for the methods that run it from the host."""
-    names = [name or "g" for name, _ in problem._stated.formulas]
-    if not names:
-        truth = TrueModel(problem, 1)
-        truth(np.zeros((1, truth.dimension)))
-        names = list(truth.names)
-    return variants.with_fitted(
-        problem, _zeros, (), {f"{i:05} {name}": np.zeros(()) for i, name in enumerate(names)}
-    )
 
 
 class Study:
@@ -94,17 +50,14 @@ class Study:
         effort: verification.Effort,
     ) -> None:
         self._effort = effort
-        self._problem, self._goal, self._record, self._optimizer = problem, goal, record, optimizer
-        self._task, self._targets = read_task(
-            _with_named_placeholders(problem) if problem._external else problem, goal
-        )
-        self._model_calls = 0
+        self._problem, self._record, self._optimizer = problem, record, optimizer
+        self._brief = brief = Brief(problem, goal)
+        self._task, self._targets, self._bounds = brief.task, brief.targets, brief.bounds
+        self._model_calls, self._seed = 0, record.seed or 0
         self._certain = [] if problem._external else self._task.margins.certain_margins()
-        box, self._seed = self._task.box, record.seed or 0
-        self._bounds = box.position(box.lower), box.position(box.upper)
         self._solvers = [Solver(*self._bounds, lanes, optimizer)]
         self._scatter = (
-            _scatter(self._task.margins.dimension, 4096, self._seed) if self._task.robust else None
+            balanced_normals(self._task.margins.dimension, 4096, self._seed) if self._task.robust else None
         )
         self._history: list[tuple[np.ndarray, float, float]] = []
         self._checks = 0
@@ -184,16 +137,6 @@ class Study:
             solution = self._resolved(method, betas, solution)
         return self._checked(solution, betas)
 
-    def _model_at(self, solution: Solution) -> Model:
-        model = self._task.margins.with_prepared(
-            self._problem.with_values(self._design(solution.point.x))._prepare()
-        )
-        if self._goal.robust != "bound":
-            return model
-        offsets = np.zeros(len(model.limit_states.names))
-        offsets[-1] = solution.point.objectives.max()
-        return dataclasses.replace(model, offsets=offsets)
-
     def _checked(self, solution: Solution, betas: np.ndarray) -> Outcome:
         names = self._task.margins.limit_states.names if self._problem._stated.formulas or len(betas) else ()
         rows = {name: row for row, name in enumerate(names)}
@@ -205,10 +148,10 @@ class Study:
         check, self._checks = Record("check", self._seed), self._checks + 1
         if self._problem._external:
             estimates = check_by_learning(
-                self._problem.with_values(self._design(solution.point.x)), rows, check
+                self._problem.with_values(self._brief.design(solution.point.x)), rows, check
             )
         else:
-            model = self._model_at(solution)
+            model = self._brief.model_at(solution)
             if self._certain and solution.status == "ok":  # the solver has met these, perhaps exactly at zero
                 room = (
                     np.isin(names, [name for name in self._certain if name in targets])
@@ -225,19 +168,6 @@ class Study:
         self._record.calls += check.calls
         return Outcome(solution, betas, estimates, check)
 
-    def _active(self, solution: Solution) -> np.ndarray:
-        """By target: whether it holds the design back."""
-        count = len(self._targets.names) - self._task.by_quantile
-        each = (len(solution.multipliers) - self._plain_count) // max(count, 1)
-        pull = (solution.multipliers * solution.scales / solution.objective_scale)[: count * each].reshape(
-            count, each
-        )
-        return np.append(pull.sum(axis=1) > 1e-5, np.ones(int(self._task.by_quantile), bool))
-
-    @property
-    def _plain_count(self) -> int:
-        return len(self._goal.constraints) + (self._task.robust == "variance")
-
     def _shortfall(self, outcome: Outcome) -> np.ndarray:
         """Target less true β, where it matters: a miss, or room under an active target."""
         true = np.array([outcome.estimates[name].beta for name in self._targets.names])
@@ -246,7 +176,7 @@ class Study:
             wanted[-1], true[-1] = min(outcome.betas[-1], _HIGHEST_BETA), min(true[-1], _HIGHEST_BETA)
         gap = np.clip(wanted - true, -1.0, 1.0)
         return np.where(
-            (self._active(outcome.solution) | (gap > 0)) & ~np.isin(self._targets.names, self._certain),
+            (self._brief.active(outcome.solution) | (gap > 0)) & ~np.isin(self._targets.names, self._certain),
             gap,
             0.0,
         )
@@ -278,7 +208,7 @@ class Study:
             ):  # a first-order target can be out of reach where the true one is not
                 true = np.array([outcome.estimates[name].beta for name in self._targets.names])
                 gap = np.where(
-                    self._active(solution), np.minimum(self._targets.betas - true, -0.05).clip(-1), 0.0
+                    self._brief.active(solution), np.minimum(self._targets.betas - true, -0.05).clip(-1), 0.0
                 )
             # A missed target that was not binding must first be raised to where it binds.
             last, betas = (betas, gap), betas + np.where(np.abs(gap) > _SETTLED / 2, gap / rate, 0.0)
@@ -299,82 +229,6 @@ class Study:
         ]
         return bool(costs[0] < costs[1])
 
-    def _design(self, x: np.ndarray) -> dict[str, Any]:
-        box = self._task.box
-        values = np.where(
-            x <= self._bounds[0], box.lower, np.where(x >= self._bounds[1], box.upper, box.values(x))
-        )
-        return named_design(self._problem, values)
-
     def _result(self, outcome: Outcome, corrected: bool) -> DesignResult:
-        record, solution, targets = self._record, outcome.solution, self._targets
-        plain = self._task.plain.with_prepared(self._model_at(solution).prepared)
-        values, mean, variance = jax.device_get(
-            _objective_of(plain, _scatter(plain.dimension, 1 << 17, self._seed + 1))
-        )
-        constraints = self._constraints(solution)
-        wanted = dict(
-            zip(
-                targets.names[: len(targets.names) - targets.minimises_pf],
-                targets.betas.tolist(),
-                strict=False,
-            )
-        )
-        active = dict(zip(targets.names, self._active(solution).tolist(), strict=True))
-        costs = dict(zip(targets.names, solution.point.beta_gradient.tolist(), strict=True))
-        verified = {
-            name: Verified(
-                **vars(estimate),
-                target=wanted.get(name),
-                active=name in wanted and active[name],
-                cost_per_beta=costs[name] + 0.0 if name in wanted and not targets.minimises_pf else None,
-            )
-            for name, estimate in outcome.estimates.items()
-        }
-        judge_search(
-            record, solution.status, outcome.settled, verified, constraints, self._at_bounds(solution)
-        )
-        judge_targets(
-            record, verified, outcome.check, corrected, has_system_target=WHOLE_SYSTEM in targets.names
-        )
-        bounded = self._goal.robust == "bound"
-        return DesignResult(
-            **record.fields(),
-            design=self._design(solution.point.x),
-            objective=verified[WHOLE_SYSTEM].pf if targets.minimises_pf else float(values[0]),
-            objective_mean=None if targets.minimises_pf else float(mean),
-            objective_variance=None if targets.minimises_pf else float(variance),
-            bound=float(solution.point.objectives.max()) if bounded else None,
-            bound_check=verified.pop(OBJECTIVE) if bounded else None,
-            system=verified.pop(WHOLE_SYSTEM, None)
-            if WHOLE_SYSTEM not in self._task.margins.limit_states.names
-            else None,
-            limit_states=verified,
-            constraints=constraints,
-            optimality=solution.optimality,
-            violation=float(solution.violations.max(initial=0.0)),
-            history=tuple(
-                Iteration(design=self._design(x), objective=f, violation=v) for x, f, v in self._history
-            ),
-            calls=self._model_calls + sum(solver.calls for solver in self._solvers),
-            check_calls=record.calls,
-        )
-
-    def _constraints(self, solution: Solution) -> dict[str, Constraint]:
-        names = [name for name, _ in self._goal.constraints] + ["mean <= mean_cap"] * (
-            self._task.robust == "variance"
-        )
-        first = len(solution.multipliers) - len(names)
-        pull = solution.multipliers * solution.scales / solution.objective_scale
-        return {
-            name: Constraint(
-                margin=float(solution.point.constraints[i]),
-                active=bool(pull[i] > 1e-5),
-                met=bool(solution.violations[i] < 1e-4),
-            )
-            for i, name in enumerate(names, start=first)
-        }
-
-    def _at_bounds(self, solution: Solution) -> list[str]:
-        design = self._design(solution.point.x)
-        return [name for name in design if np.isin(design[name], self._problem._design[name][:2]).any()]
+        calls = self._model_calls + sum(solver.calls for solver in self._solvers)
+        return design_result(self._brief, outcome, self._record, self._history, calls, corrected)

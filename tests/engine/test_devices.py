@@ -200,8 +200,8 @@ def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(cuda_text):
         ("_passage_kernel", lambda: rj.lifetime(rj.load("example:absorber"))),
         ("_value_kernel", lambda: rj.response(beam)),
         ("_pick_freeze", lambda: rj.response(beam, method="mc", samples=100, sobol=True)),
-        ("_round", lambda: rj.optimize(rj.load("example:short_column"))),
-        ("_round", lambda: rj.Kriging.fit(x, x**2)),
+        ("run_round", lambda: rj.optimize(rj.load("example:short_column"))),
+        ("run_round", lambda: rj.Kriging.fit(x, x**2)),
         ("_mean_and_variance", lambda: rj.Kriging.fit(x, x**2).predict(x, variance=True)),
     ]
     for name, study in studies:
