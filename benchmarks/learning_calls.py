@@ -4,6 +4,7 @@ python -m benchmarks.learning_calls [--seeds 20] [--methods active kernel-is ak-
 """
 
 import argparse
+import collections
 import functools
 
 import numpy as np
@@ -59,6 +60,19 @@ def row(name, method, seeds, pf):
     )
 
 
+def hidden_region_outcome(seed):
+    """Two flat regions of equal probability at right angles, in one margin. The steeper is hidden near the origin."""
+    rng, size = np.random.default_rng(seed), 4 + seed % 3
+    first, second = stats.ortho_group.rvs(size, random_state=rng)[:2]
+    steepness, beta = rng.uniform(1, 2.5), rng.uniform(3, 3.8)
+    margin = rj.BlackBox(lambda u: min(beta - first @ u, steepness * (beta - second @ u)))
+    problem = rj.Problem({"u": rj.Normal(mean=0, std=1, size=size)}, margin)
+    result = rj.active(problem, seed=seed, max_calls=64, cov=0.05, progress=False)
+    return (
+        "found" if result.pf > 1.5 * stats.norm.sf(beta) else "missed" if result.status == "ok" else "flagged"
+    )
+
+
 def underflow_row(count):
     """The paper's example 5, on exact samples of the half-space u1 > 4 in two variables."""
     rng = np.random.default_rng(count)
@@ -73,8 +87,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
+    parser.add_argument(
+        "--hidden", type=int, metavar="N", help="Only try `active` on N problems with a hidden region."
+    )
     arguments = parser.parse_args()
     print(describe(), end="\n\n")
+    if arguments.hidden:
+        print(dict(collections.Counter(map(hidden_region_outcome, range(100, 100 + arguments.hidden)))))
+        return
     references = {name: pf for name, (pf, _) in read_references(PROBLEMS).items()}
     references |= {"lognormal_sum": 4.922640e-3, "strain_life": 9.7537e-4}
     header = [

@@ -56,6 +56,7 @@ class Hardware:
             )
         # JAX would listen on every interface, even for a cluster on one machine.
         is_local = re.match(r"(127\.[\d.]+|localhost|\[::1\]):", self.coordinator or "")
+        jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
         try:
             jax.distributed.initialize(
                 self.coordinator,

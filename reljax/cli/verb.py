@@ -97,6 +97,10 @@ def command(compute: Callable[..., "Result"]) -> Callable[..., None]:
     return run
 
 
+def _has_joined() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
 def _answer(compute: Callable[[], "Result"], output: Output, in_cluster: bool) -> None:
     try:
         result = compute()
@@ -105,11 +109,12 @@ def _answer(compute: Callable[[], "Result"], output: Output, in_cluster: bool) -
     except KeyboardInterrupt:
         print("Interrupted before there was an estimate.", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None
-    except ConnectionError as error:
-        if not in_cluster:
+    except (ConnectionError, InputError) as error:
+        if not (in_cluster and _has_joined()):
             raise
         _complain(error)
-        os._exit(PROCESS_LOST)  # a normal exit would wait for the lost process
+        # A normal exit would wait for the other processes.
+        os._exit(BAD_INPUT if isinstance(error, InputError) else PROCESS_LOST)
     if not in_cluster or sys.modules["jax"].process_index() == 0:
         output.show(result)
     if in_cluster and result.status == "interrupted":

@@ -34,7 +34,6 @@ class Same:
 
 class Length(NamedTuple):
     items: int
-    is_list: bool
 
 
 class Flat(tuple[Any, ...]):
@@ -75,11 +74,16 @@ def _fingerprint(value: Any) -> Any:
     ):
         return Flat(value)
     if isinstance(value, list | tuple | dict):
-        return Length(len(value), isinstance(value, list))
+        return Length(len(value))
     if isinstance(value, np.ndarray) or _package_of(value) == "pandas":
-        array = np.asarray(value)
-        return array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+        return array_digest(value)
     return Same(value.__func__ if isinstance(value, types.MethodType) else value)
+
+
+def array_digest(value: Any) -> tuple[Any, str]:
+    array = np.asarray(value)
+    content = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+    return array.shape, hashlib.sha256(content).hexdigest()
 
 
 def _package_of(value: Any) -> str:

@@ -1,6 +1,5 @@
 """A count of failures on disk, so that a long run can go on from where it stopped."""
 
-import contextlib
 import hashlib
 import json
 import os
@@ -16,7 +15,7 @@ from reljax.engine.sequences import REPLICATES
 from reljax.errors import InputError, located
 from reljax.expressions.parser import Expression
 from reljax.model import formulas
-from reljax.model.external.black_box import BlackBox
+from reljax.model.identity import identity
 from reljax.model.problem import Problem
 from reljax.reliability.counting import Counting, Tally
 from reljax.reliability.failures import margins_at
@@ -41,23 +40,29 @@ def _statement(problem: Problem) -> str:
     for name, formula in (*stated.definitions, *stated.formulas):
         formula = formula.residual if isinstance(formula, formulas.Root) else formula
         parts.append(f"{name}={''.join(formula.text.split())}" if isinstance(formula, Expression) else name)
-        for function in formulas.functions_in(formula):
-            with contextlib.suppress(InputError):  # one that reads too much is left to the probes
-                parts.append("" if hasattr(function, "tested_range") else BlackBox(function)._fingerprint())
-    numbers = [np.sort(problem._theta()).tolist(), *(grid.points.tolist() for grid in stated.grids)]
-    return _digest([sorted(parts), stated.system, numbers])
+        for function in formulas.functions_in(formula):  # one that reads too much is left to the probes
+            parts.append("" if hasattr(function, "tested_range") else identity(function) or "")
+    numbers = {name: np.asarray(value).tolist() for name, value in problem.values.items()} | {
+        f"{name}.{key}": "".join(value.text.split()) if isinstance(value, Expression) else value.tolist()
+        for name, distribution in problem._variables.items()
+        for key, value in distribution._given.items()
+    }
+    others = [np.sort(problem._correlations).tolist(), *(grid.points.tolist() for grid in stated.grids)]
+    return _digest([sorted(parts), stated.system, numbers, others])
 
 
 def _probes(problem: Problem) -> np.ndarray:
-    """The margins at fixed points, which see a change that the statement does not, as in a data file."""
+    """Summaries of the margins at fixed points, which see a change that the statement does not, as in a data file.
+
+    The points reach far out in many directions, since a change may touch only one rare way to fail.
+    """
     model = problem._model()
-    u = (
-        4
-        * np.sin(np.outer(np.arange(1, 17), np.arange(1, model.dimension + 1)))[
-            :, model.layout.declared_of_row
-        ]
-    )
-    return np.nan_to_num(margins_at(model, u)[:16], nan=-1e300).clip(-1e300, 1e300)
+    count = 16 * min(max(2**18 // model.dimension, 1), 256)
+    angles = np.outer(np.arange(1, count + 1), np.sqrt(np.arange(model.dimension) + 2.5) ** 3)
+    u = (np.linspace(1, 7, count)[:, None] * np.sin(angles))[:, model.layout.declared_of_row]
+    margins = np.nan_to_num(margins_at(model, u)[:16], nan=-1e100).clip(-1e100, 1e100)
+    scale = np.median(np.abs(margins), axis=1, keepdims=True) + 1e-100
+    return np.hstack([np.log(scale), np.arcsinh(margins / scale).reshape(len(margins), 16, -1).mean(axis=2)])
 
 
 class Checkpointed:
@@ -98,9 +103,9 @@ class Checkpointed:
 
     def _resume(self, saved: dict[str, Any]) -> None:
         differing = [key for key, value in self._run.items() if saved["run"].get(key) != value]
-        probes, scale = np.array(saved["probes"]), np.median(np.abs(self._probes), axis=1, keepdims=True)
+        probes = np.array(saved["probes"])
         if "statement" in differing or not (
-            probes.shape == self._probes.shape and np.allclose(probes, self._probes, 1e-8, 1e-9 * scale)
+            probes.shape == self._probes.shape and np.allclose(probes, self._probes, 0, 1e-8)
         ):
             raise InputError(f"it is of another problem, or the problem has changed since. {_MEND}")
         for key in differing:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from reljax import options
+from reljax.engine import cluster
 from reljax.engine.record import Record
 from reljax.engine.sequences import REPLICATES
 from reljax.results.probability import Estimate
@@ -56,6 +57,8 @@ def read_stop(samples: Any, cov: Any, time_limit: Any, budget: int) -> Stop:
 
 
 def sample_until(stop: Stop, sampling: Sampling, record: Record, progress: bool, first_round: int) -> None:
+    if cluster.size() > 1:
+        cluster.require_same_work(repr(stop))
     try:
         _sample_in_rounds(stop, sampling, record, progress, first_round)
     except KeyboardInterrupt:

@@ -1,5 +1,6 @@
 import json
 
+import jax.numpy as jnp
 import pytest
 
 import reljax as rj
@@ -70,6 +71,23 @@ def test_another_runs_file_is_refused_and_left_alone(beam, tmp_path):
         with pytest.raises(rj.InputError, match=message):
             rj.monte_carlo(problem, samples=2e5, checkpoint=path, **options)
         assert path.read_text() == content
+
+
+def test_a_change_that_touches_only_a_rare_way_to_fail_is_noticed(tmp_path):
+    variables, path = dict.fromkeys("abcde", rj.Normal(mean=0, std=1)), tmp_path / "count.json"
+    data = tmp_path / "limit.txt"
+
+    def problem():
+        def margin(a, b, c, d, e):
+            return jnp.minimum(100 * (float(data.read_text()) - a - b + c + d), 0.01 + e / 1000)
+
+        return rj.Problem(variables, margin)
+
+    data.write_text("8")
+    rj.monte_carlo(problem(), samples=1024, checkpoint=path)
+    data.write_text("7.9")
+    with pytest.raises(rj.InputError, match="changed"):
+        rj.monte_carlo(problem(), samples=2048, checkpoint=path)
 
 
 def test_a_change_in_what_a_function_reads_is_noticed(tmp_path):

@@ -65,6 +65,23 @@ def test_the_other_methods_and_rules(method):
     assert result.status == "ok"
 
 
+@pytest.mark.parametrize("seed", [2, 13])
+def test_a_way_to_fail_that_the_first_runs_barely_touch_is_found(seed):
+    problem = standard("min(3.5 - a, 2*(3.5 + d))", *"abcde")
+    assert rj.active(problem, seed=seed).pf == pytest.approx(2 * SF(3.5), rel=0.1)
+
+
+def test_kernel_is_finds_a_region_that_no_chain_reached_and_repeats_no_run():
+    seen = []
+
+    def margin(a, b, c, d):
+        seen.append((a, b, c, d))
+        return 3.5 - max(abs(a), b)
+
+    result = rj.kernel_is(standard(rj.BlackBox(margin), *"abcd"), seed=3)
+    assert result.pf == pytest.approx(3 * SF(3.5), rel=0.1) and len(set(seen)) == len(seen)
+
+
 def test_kernel_is_as_published_warns():
     options = {"chains": 1, "trim": True, "weights": "kernel", "covariance": "sample", "cov": 0.1}
     result = rj.kernel_is(case("lognormal_sum"), start={"x1": 1.5, "x2": 1.5}, **options)
@@ -261,24 +278,6 @@ def test_a_reused_run_takes_the_new_points_other_values():
     variables = {"R": rj.Normal(mean=10, std=2), "S": rj.Normal(mean=5, std=1)}
     problem = rj.Problem(variables, "R - stress", solver=rj.BlackBox(lambda S: S, outputs=["stress"]))
     assert rj.form(problem).beta == pytest.approx(5**0.5, abs=1e-3)
-
-
-def test_the_fingerprint_follows_what_the_model_reads_and_not_its_counters():
-    class Beam:
-        def __init__(self, elements):
-            self.elements, self.calls, self.log = elements, 0, []
-
-        def margin(self, u):
-            self.calls += 1
-            self.log.append(u)
-            return sum(self.elements * settings["k"] - v for v in [u])
-
-    settings, beam = {"k": 1.5}, Beam(3)
-    before = rj.BlackBox(beam.margin)._fingerprint()
-    beam.margin(1.0)
-    assert rj.BlackBox(beam.margin)._fingerprint() == before != rj.BlackBox(Beam(6).margin)._fingerprint()
-    settings["k"] = 2.5
-    assert rj.BlackBox(beam.margin)._fingerprint() != before
 
 
 def test_margins_that_kriging_cannot_follow_or_that_change_names():

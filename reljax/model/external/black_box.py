@@ -1,16 +1,13 @@
 """A Python callable that is run as it is, one point at a time."""
 
-import dis
 import hashlib
-import inspect
-import types
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from reljax.errors import InputError, shorten
-from reljax.model import captured
+from reljax.model.identity import identity
 from reljax.model.numbers import checked_name
 
 
@@ -37,8 +34,13 @@ class BlackBox:
         self._outputs = tuple(map(checked_name, [outputs] if isinstance(outputs, str) else outputs))
 
     def _fingerprint(self) -> str:
-        parts = _identity(self._function) if self._version is None else [self._version]
-        return hashlib.sha256("\n".join(map(str, parts)).encode()).hexdigest()
+        if self._version is not None:
+            return hashlib.sha256(str(self._version).encode()).hexdigest()
+        if found := identity(self._function):
+            return found
+        raise InputError(
+            "this BlackBox reads too much to tell when it has changed. Give it a `version` for its journal."
+        )
 
     def _run(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
         result = self._function(*arguments, **keywords)
@@ -54,58 +56,3 @@ class BlackBox:
                 )
             outputs[str(name)] = float(value.item()) if value.size == 1 else value.astype(float).tolist()
         return outputs
-
-
-def _identity(function: Callable[..., Any]) -> Iterator[Any]:
-    """What decides a function's results, in a form that another process would repeat.
-
-    What the code itself may change is left out, since that is a counter or a log and not the model.
-    """
-    reached = captured.snapshot([function])
-    if captured.UNWATCHED in reached:
-        raise InputError(
-            "this BlackBox reads too much to tell when it has changed. Give it a `version` for its journal."
-        )
-    functions = [
-        item.value
-        for item in reached.values()
-        if isinstance(item, captured.Same) and isinstance(item.value, types.FunctionType)
-    ]
-    codes = [code for own in functions if not captured.is_library(own) for code in _nested(own.__code__)]
-    steps = [step for code in codes for step in dis.get_instructions(code)]
-    assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")}
-    sets_items, appends = (
-        any(step.opname == "STORE_SUBSCR" for step in steps),
-        any(step.argval == "append" for step in steps),
-    )
-    for code in codes:
-        yield _source(code)
-    containers = {path for path, item in reached.items() if isinstance(item, captured.Length)}
-    for path, item in reached.items():
-        inside = [reached[path[:end]] for end in range(1, len(path)) if path[:end] in containers]
-        is_log = appends and (
-            isinstance(item, captured.Flat) or any(container.is_list for container in inside)
-        )
-        is_counter = sets_items and bool(inside) and isinstance(item, str) and item.isdigit()
-        if (
-            isinstance(item, str | tuple)
-            and path not in containers
-            and not (is_log or is_counter or assigned.intersection(path))
-        ):
-            yield item
-
-
-def _nested(code: types.CodeType) -> list[types.CodeType]:
-    return [
-        code,
-        *(inner for part in code.co_consts if isinstance(part, types.CodeType) for inner in _nested(part)),
-    ]
-
-
-def _source(code: types.CodeType) -> Any:
-    """The text, which a new Python version leaves alone. The constants tell apart lambdas that share a line."""
-    constants = [part for part in code.co_consts if isinstance(part, int | float)]
-    try:
-        return inspect.getsource(code), constants
-    except OSError:
-        return code.co_code.hex(), code.co_names, constants

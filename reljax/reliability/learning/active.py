@@ -14,6 +14,7 @@ from reljax.model.distributions.families import Normal
 from reljax.model.problem import Problem
 from reljax.reliability.entry import entry_point
 from reljax.reliability.learning import populations, rules, study
+from reljax.reliability.learning.audit import Audit
 from reljax.reliability.learning.surrogate import PUBLISHED, ROBUST, Surrogate
 from reljax.results.probability import ReliabilityResult
 from reljax.surrogates.designs import space_filling
@@ -64,7 +65,15 @@ def active(
     surrogate.fit()
     population = populations.Adaptive(truth.dimension, rng)
     candidates = study.learn(
-        surrogate, population, rule, rules.error_below(tolerance), record, cov, progress, confirmations=1
+        surrogate,
+        population,
+        rule,
+        rules.error_below(tolerance),
+        record,
+        cov,
+        progress,
+        confirmations=1,
+        audit=Audit(truth.dimension, rng),
     )
     sampled = None
     if estimator is not None and record.status != "interrupted" and not truth.failures:

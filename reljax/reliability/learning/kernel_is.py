@@ -13,6 +13,7 @@ from reljax.model.problem import Problem
 from reljax.reliability.entry import entry_point
 from reljax.reliability.learning import rules, study
 from reljax.reliability.learning.active import first_design
+from reljax.reliability.learning.audit import Audit
 from reljax.reliability.learning.populations import Fixed, MonteCarlo
 from reljax.reliability.learning.surrogate import PUBLISHED, ROBUST, Surrogate
 from reljax.results.probability import ReliabilityResult
@@ -39,7 +40,8 @@ class Kernels(Fixed):
             else np.eye(dimension)
         )
         self._factor = np.linalg.cholesky(covariance)
-        self._centres, self._log_widths = points, log_width_factors(points).clip(-1.5, 1.5)
+        spread = 1.5 if fitted_covariance else 1.5 / dimension  # a width scales the density by its nth power
+        self._centres, self._log_widths = points, log_width_factors(points).clip(-spread, spread)
         windows = np.log(np.geomspace(0.1 if fitted_covariance else 0.7, 3, 25))
         self._log_widths = (
             self._log_widths + windows[np.argmin([self._held_out_weight(window) for window in windows])]
@@ -48,6 +50,11 @@ class Kernels(Fixed):
             distance = np.linalg.norm(points, axis=1)
             near = distance <= distance.mean() + distance.std()
             self._centres, self._log_widths = points[near], self._log_widths[near]
+        if not (trim or single or fitted_covariance):
+            # Wide kernels at the origin let the surrogate's doubt count in regions that no chain reached.
+            wide = np.full(len(points) // 3, math.log(1 + 1.5 * min(1.0, math.sqrt(4 / dimension))))
+            self._centres = np.vstack([points, np.zeros((len(wide), dimension))])
+            self._log_widths = np.append(self._log_widths, wide)
         super().__init__(dimension + len(points) // 8, _FIRST_POPULATION)
 
     def _log_ratios(self, u: np.ndarray, log_widths: np.ndarray) -> np.ndarray:
@@ -138,18 +145,18 @@ def kernel_is(
     """Importance sampling from kernels at Markov-chain points, on a kriging model of all the chains' runs.
 
     As published it is `chains=1, trim=True, weights="kernel", covariance="sample", kernel="gaussian",
-    learning="u"`, which runs low.
+    learning="u", cov=0.05`, which runs low.
 
     Args:
-        points: States of all chains together, the paper's M.
+        points: States of all chains together, repeats included. The paper's M counts the moves alone.
         start: A failing point, by variable. Unless given, rings of runs look for some.
         trim: Sample only the kernels within μ + σ of the origin.
         weights: Divide by the whole "mixture", or by each sample's own "kernel" (eq. 22).
         covariance: Of the kernels: "unit", or the chains' "sample" covariance.
         kernel: Of the kriging: the "blend" that `active` uses, or "gaussian", which cannot follow a kink.
         learning: As in `active`. Among so many samples near the boundary, plain "u" picks runs that tell little.
-        mean_doubt: The paper's T, the mean chance of a wrong sign at which learning stops. With mixture weights it
-            also stops once the surrogate leaves pf uncertain by no more than 5%.
+        mean_doubt: The paper's T, the mean chance of a wrong sign at which learning stops. With mixture weights the
+            surrogate must also leave pf uncertain by no more than 10%, and 5% alone is enough.
     """
     single = options.choice("weights", weights, ("mixture", "kernel")) == "kernel"
     fitted = options.choice("covariance", covariance, ("unit", "sample")) == "sample"
@@ -160,8 +167,10 @@ def kernel_is(
     published = rules.mean_doubt_below(options.fraction("mean_doubt", mean_doubt))
 
     def stop(candidates: rules.Candidates) -> bool:
-        """T also counts doubt about samples that weigh nothing, and can stay high long after pf is known."""
-        return published(candidates) or (not single and rules.surrogate_error(candidates) <= study.TOLERANCE)
+        """T ignores the weights. It can stay high long after pf is known, or be low while a region is in doubt."""
+        if single:
+            return published(candidates)
+        return rules.surrogate_error(candidates) <= study.TOLERANCE * (2 if published(candidates) else 1)
 
     record, truth = study.begin("kernel-is", problem, seed, max_calls, 2 * problem._layout.dimension + 9)
     rng, surrogate = np.random.default_rng(record.seed), Surrogate(truth, style)
@@ -180,14 +189,24 @@ def kernel_is(
         record.flag(
             "out_of_calls", f"The budget of {truth.most_calls} calls ran out during the chains. Allow more."
         )
-    if single or trim or chains == 1:
+    if single or trim or fitted or chains == 1:
         record.warn(
-            "One chain, trimming and single-kernel weights each tend to give too low a pf and too narrow an interval."
+            "One chain, trimming, the sample covariance and single-kernel weights each tend to give too low a pf "
+            "and too narrow an interval."
         )
     surrogate.fit()
     return study.learnt_result(
         surrogate,
-        study.learn(surrogate, population, rule, stop, record, cov, progress),
+        study.learn(
+            surrogate,
+            population,
+            rule,
+            stop,
+            record,
+            cov,
+            progress,
+            audit=None if single else Audit(truth.dimension, rng),
+        ),
         record,
         cov,
     )

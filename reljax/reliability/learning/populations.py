@@ -15,6 +15,10 @@ _MOST_VALUES = 2 * 10**7
 _SHORTLIST = 16_384
 
 
+def _least(values: np.ndarray, count: int) -> np.ndarray:
+    return np.argpartition(values, min(count, len(values)) - 1)[:count]
+
+
 class Population(Protocol):
     def candidates(self, surrogate: Surrogate, thorough: bool) -> Candidates:
         """Between looks that are `thorough`, a population may leave out points that were far from doubt."""
@@ -29,7 +33,6 @@ class Fixed:
     def __init__(self, dimension: int, size: int) -> None:
         self._most = _MOST_VALUES // max(dimension, 5)
         self._u, self._ratio = self.draw(size)
-        self._shortlist: np.ndarray | None = None
         self._last: Prediction | None = None
         self._looks = 0
 
@@ -44,16 +47,23 @@ class Fixed:
             self._u, self._ratio, self._last = np.vstack([self._u, u]), np.append(self._ratio, ratio), None
         return size > 0
 
+    def _shortlist(self, last: Prediction) -> np.ndarray:
+        """Those that a rule would pick by their old predictions. Left stale, one would be run again and again."""
+        near = _least(np.abs(last.z), 16 * _SHORTLIST)
+        size = np.abs(last.z[near])
+        worth = special.ndtr(-size) * self._ratio[near] * last.std[near]
+        return near[np.union1d(_least(size, _SHORTLIST // 2), _least(-worth, _SHORTLIST // 2))]
+
     def candidates(self, surrogate: Surrogate, thorough: bool) -> Candidates:
         self._looks += 1
-        if thorough or self._last is None or self._shortlist is None or self._looks % 10 == 0:
+        if thorough or self._last is None or self._looks % 10 == 0 or len(self._u) <= 2 * _SHORTLIST:
             self._last = surrogate.predict(self._u)
-            self._shortlist = np.argsort(np.abs(self._last.z))[:_SHORTLIST]
         else:
-            for whole, part in zip(self._last, surrogate.predict(self._u[self._shortlist]), strict=True):
-                whole[self._shortlist] = part
+            shortlist = self._shortlist(self._last)
+            for whole, part in zip(self._last, surrogate.predict(self._u[shortlist]), strict=True):
+                whole[shortlist] = part
         matters = np.flatnonzero(self._last.z < 6)
-        matters = matters if len(matters) > 256 else self._shortlist
+        matters = matters if len(matters) > 256 else _least(self._last.z, _SHORTLIST)
         prediction = Prediction(*(part[matters] for part in self._last))
         return Candidates(self._u[matters], self._ratio[matters] / len(self._u), prediction, len(self._u))
 

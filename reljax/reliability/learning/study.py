@@ -15,8 +15,15 @@ from reljax.reliability import intervals
 from reljax.reliability.charts.convergence import convergence_chart
 from reljax.reliability.charts.limit_state import Marks, limit_state_chart
 from reljax.reliability.failures import Failures, importance
+from reljax.reliability.learning.audit import Audit
 from reljax.reliability.learning.populations import Population
-from reljax.reliability.learning.rules import CONFIDENT, Candidates, Rule, Stop, surrogate_error
+from reljax.reliability.learning.rules import (
+    CONFIDENT,
+    Candidates,
+    Rule,
+    Stop,
+    surrogate_error,
+)
 from reljax.reliability.learning.surrogate import Surrogate
 from reljax.reliability.undefined import describe_input
 from reljax.report.charts import BLUE, RED, Chart
@@ -59,17 +66,26 @@ def learn(
     cov: float,
     progress: bool,
     confirmations: int = 0,
+    audit: Audit | None = None,
 ) -> Candidates:
-    """Adds runs until `stop` holds, and still holds after `confirmations` more rounds; then samples to `cov`."""
+    """Adds runs until `stop` holds, and still holds after `confirmations` more rounds; then samples to `cov`.
+
+    With an `audit`, the stop must also survive the runs that it asks for.
+    """
     truth, held, thorough, first = surrogate.truth, 0, False, surrogate.truth.calls
     with ProgressBar(progress) as bar:
         while True:
             candidates = population.candidates(surrogate, thorough)
             found = candidates.probability() > 0
             surrogate.trail.append((truth.calls, learnt_estimate(candidates)))
-            if record.status in ("out_of_calls", "interrupted") or (
-                stop(candidates) and held >= confirmations
-            ):
+            ended, settled = (
+                record.status in ("out_of_calls", "interrupted"),
+                stop(candidates) and held >= confirmations,
+            )
+            suspects = np.zeros(0)
+            if settled and audit and not ended and truth.calls < truth.most_calls:
+                suspects = audit.points(surrogate, candidates)
+            if ended or (settled and not len(suspects)):
                 if not thorough:
                     thorough = True
                     continue
@@ -84,7 +100,9 @@ def learn(
                 functools.partial("{} runs, pf {:.3g}".format, truth.calls, candidates.probability()),
             )
             try:
-                run_or_recall(surrogate, rule(surrogate, candidates, truth.workers))
+                run_or_recall(
+                    surrogate, suspects if len(suspects) else rule(surrogate, candidates, truth.workers)
+                )
                 surrogate.fit()
             except OutOfCalls:
                 if stop(candidates):

@@ -1,0 +1,92 @@
+"""Runs that test a settled surrogate where it could be sure and wrong.
+
+Kriging with a fitted scale for each variable can explain away the one or two runs that touched another way to
+fail, and then rule it out. A sceptic that trusts no run far from where it was made picks the places to look.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from reljax.reliability.learning.rules import Candidates
+from reljax.reliability.learning.surrogate import Surrogate
+
+_MOST_RUNS = 12
+_DIRECTIONS = 4096
+_BEYOND = 1.1  # σ past the reliability index
+_AXIS_FAVOUR = 1.3
+_CONVINCED = 2.0  # standard deviations of the sceptic
+
+
+class Audit:
+    def __init__(self, dimension: int, rng: np.random.Generator) -> None:
+        # A way to fail is often driven by one variable, so the axes are favoured.
+        directions = np.vstack(
+            [np.eye(dimension), -np.eye(dimension), rng.normal(size=(_DIRECTIONS, dimension))]
+        )
+        self._directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        self._favour = np.where(np.arange(len(directions)) < 2 * dimension, _AXIS_FAVOUR, 1.0)
+        self._runs_left = min(dimension + 2, _MOST_RUNS)
+
+    def points(self, surrogate: Surrogate, candidates: Candidates) -> np.ndarray:
+        """The next round's runs, just past the reliability index in directions held safe. None once it is content."""
+        u, margins, pf = np.array(surrogate.x), np.array(surrogate.margins), candidates.probability()
+        if not self._runs_left or not 0 < pf < 0.5:
+            return u[:0]
+        good = ~np.isnan(margins[:, 0])
+        u, margins = u[good], margins[good]
+        centre = margins[np.argmin(np.linalg.norm(u, axis=1))]
+        # As shares of the margins at the centre, limit states in any units compare.
+        left = surrogate.truth.combine((margins / np.maximum(np.abs(centre), 1e-300)).T)
+        # What the known regions explain is given back, so that only other dips draw the sceptic.
+        left = (left.clip(0) + (u @ _known_slopes(candidates).T).max(axis=1).clip(0)).clip(0, 1)
+        radius = max(_BEYOND - float(special.ndtri(pf)), 2.5)
+        points = radius * self._directions
+        safe = (surrogate.predict(points).z > 0) & (surrogate.predict(1.5 * points).z > 0)
+        count = min(self._runs_left, surrogate.truth.workers)
+        chosen = points[safe][_most_suspect(points[safe], self._favour[safe], u, left, radius, count)]
+        self._runs_left -= len(chosen)
+        return chosen
+
+
+def _known_slopes(candidates: Candidates) -> np.ndarray:
+    """For each cluster of failures, the vector whose product with u is 0 at the origin and 1 at their centre."""
+    failing = candidates.prediction.z <= 0
+    u, weight = candidates.u[failing], candidates.weight[failing]
+    directions = u / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1e-9)
+    slopes: list[np.ndarray] = []
+    left = np.ones(len(u), bool)
+    while not slopes or (weight @ left > 0.02 * weight.sum() and len(slopes) < 8):
+        centre = u[np.argmax(weight * left)]
+        for _ in range(3):
+            near = left & (directions @ centre >= 0.5 * np.linalg.norm(centre))
+            centre = weight[near] @ u[near] / max(weight[near].sum(), 1e-300)
+        slopes.append(centre / max(centre @ centre, 1e-9))
+        left &= ~near
+    return np.array(slopes)
+
+
+def _most_suspect(
+    points: np.ndarray, favour: np.ndarray, u: np.ndarray, left: np.ndarray, length: float, count: int
+) -> list[int]:
+    """By a Matérn 3/2 process of mean and variance one, with one length for every variable."""
+
+    def correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        r = math.sqrt(3) / length * cdist(a, b)
+        return (1 + r) * np.exp(-r)
+
+    factor = np.linalg.cholesky(correlation(u, u) + 1e-6 * np.eye(len(u)))
+    known = np.linalg.solve(factor, correlation(u, points))
+    mean = 1 + np.linalg.solve(factor, left - 1) @ known
+    chosen: list[int] = []
+    while len(points) and len(chosen) < count:
+        std = np.sqrt(np.maximum(1 - np.sum(known**2, axis=0), 1e-12))
+        best = int(np.argmin(np.where(np.isin(np.arange(len(points)), chosen), np.inf, mean / std / favour)))
+        if mean[best] > _CONVINCED * std[best] or best in chosen:
+            break
+        chosen.append(best)
+        told = (correlation(points[[best]], points)[0] - known[:, best] @ known) / std[best]
+        known = np.vstack([known, told])
+    return chosen
