@@ -5,30 +5,44 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from reljax.engine import devices
 
+Option = tuple[str, Any]
+
+# Our threads already fill the cores, and XLA's own splitting of each small loop only gets in their way.
+_UNSPLIT = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+_WIDE = (("xla_cpu_prefer_vector_width", 512),)  # XLA stops at 256 bits, even where the processor has more
+_QUICK = (
+    ("xla_cpu_use_fusion_emitters", False),
+)  # the older emitters, where XLA has them, take half the time
+
 
 def compile_for_threads(function: Callable[..., Any], *static: int) -> Any:
-    """Our threads already fill the cores, and XLA's own splitting of each small loop only gets in their way."""
-    return _jit(
-        function, static, devices.on_cpu() and ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-    )
+    """For a kernel on many samples, which one thread a core will call."""
+    return _jit(function, static, (_UNSPLIT + _WIDE * _has_avx512()) * devices.on_cpu())
 
 
 def compile_quickly(function: Callable[..., Any], *static: int) -> Any:
-    """For a long program on small arrays. XLA's older emitters, where it still has them, take half the time."""
-    return _jit(function, static, devices.on_cpu() and ("xla_cpu_use_fusion_emitters", False))
+    """For a long program on small arrays."""
+    return _jit(function, static, _QUICK * devices.on_cpu())
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], static: tuple[int, ...], option: Any) -> Any:
-    options = dict([option]) if option and _is_known(option) else None
-    return jax.jit(function, static_argnums=static, compiler_options=options)
+def _has_avx512() -> bool:
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    names = [*extensions.get("baseline", ()), *extensions.get("found", ())]
+    return any(name.startswith(("AVX512", "X86_V4")) for name in names)
 
 
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _jit(function: Callable[..., Any], static: tuple[int, ...], options: tuple[Option, ...]) -> Any:
+    return jax.jit(function, static_argnums=static, compiler_options=dict(filter(_is_known, options)) or None)
+
+
+@functools.cache
+def _is_known(option: Option) -> bool:
     try:
         jax.jit(lambda: (), compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:
