@@ -121,12 +121,30 @@ def test_a_lost_process_ends_the_run_with_an_error_and_the_checkpoint_holds(star
     while not (path.exists() and json.loads(path.read_text())["counts"]["samples"]):
         assert time.monotonic() < deadline and first.poll() is None
         time.sleep(0.1)
-    second.kill()
+    second.terminate()  # as a scheduler would
     output, errors = first.communicate(timeout=60)
     assert (first.returncode, output) == (3, "") and "was lost" in errors
     saved = json.loads(path.read_text())["counts"]["samples"]
     resumed = rj.monte_carlo(rj.load("example:beam"), samples=saved + 10**5, checkpoint=path)
     assert resumed.pf == pytest.approx(2.919819e-2, rel=4 * resumed.cov)
+
+
+@on_loopback
+def test_bad_input_in_one_process_ends_both_at_once(start, tmp_path):
+    command = [
+        "-m",
+        "reljax",
+        "run",
+        "example:beam",
+        "--method",
+        "mc",
+        "--checkpoint",
+        tmp_path / "no" / "count",
+    ]
+    command += ["--coordinator", free_address(), "--processes", 2, "--process-id"]
+    first, second = start(*command, 0), start(*command, 1)
+    assert "cannot write" in first.communicate(timeout=50)[1] and first.returncode == 2
+    assert second.communicate(timeout=60)[0] == "" and second.returncode
 
 
 @pytest.mark.parametrize(
