@@ -47,21 +47,31 @@ class Fixed:
             self._u, self._ratio, self._last = np.vstack([self._u, u]), np.append(self._ratio, ratio), None
         return size > 0
 
-    def _shortlist(self, last: Prediction) -> np.ndarray:
-        """Those that a rule would pick by their old predictions. Left stale, one would be run again and again."""
+    def _shortlist(self, last: Prediction, count: int) -> np.ndarray:
+        """Those that a rule would pick first."""
         near = _least(np.abs(last.z), 16 * _SHORTLIST)
         size = np.abs(last.z[near])
         worth = special.ndtr(-size) * self._ratio[near] * last.std[near]
-        return near[np.union1d(_least(size, _SHORTLIST // 2), _least(-worth, _SHORTLIST // 2))]
+        return near[np.union1d(_least(size, count), _least(-worth, count))]
+
+    def _refresh(self, last: Prediction, surrogate: Surrogate) -> None:
+        """Until the best points' predictions are new. A run chosen by a stale one is wasted, or even a repeat."""
+        fresh = np.zeros(len(self._u), bool)
+        wanted = self._shortlist(last, _SHORTLIST)
+        while len(stale := wanted[~fresh[wanted]]):
+            for whole, part in zip(last, surrogate.predict(self._u[stale]), strict=True):
+                whole[stale] = part
+            fresh[stale] = True
+            if fresh[self._shortlist(last, 4)].all():
+                return
+            wanted = self._shortlist(last, _SHORTLIST)
 
     def candidates(self, surrogate: Surrogate, thorough: bool) -> Candidates:
         self._looks += 1
         if thorough or self._last is None or self._looks % 10 == 0 or len(self._u) <= 2 * _SHORTLIST:
             self._last = surrogate.predict(self._u)
         else:
-            shortlist = self._shortlist(self._last)
-            for whole, part in zip(self._last, surrogate.predict(self._u[shortlist]), strict=True):
-                whole[shortlist] = part
+            self._refresh(self._last, surrogate)
         matters = np.flatnonzero(self._last.z < 6)
         matters = matters if len(matters) > 256 else _least(self._last.z, _SHORTLIST)
         prediction = Prediction(*(part[matters] for part in self._last))
