@@ -34,7 +34,7 @@ class Fixed:
         self._most = _MOST_VALUES // max(dimension, 5)
         self._u, self._ratio = self.draw(size)
         self._last: Prediction | None = None
-        self._looks = 0
+        self._shortlist, self._looks = np.zeros(0, int), 0
 
     def draw(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and their density ratios."""
@@ -47,33 +47,27 @@ class Fixed:
             self._u, self._ratio, self._last = np.vstack([self._u, u]), np.append(self._ratio, ratio), None
         return size > 0
 
-    def _shortlist(self, last: Prediction, count: int) -> np.ndarray:
-        """Those that a rule would pick first."""
-        near = _least(np.abs(last.z), 16 * _SHORTLIST)
-        size = np.abs(last.z[near])
-        worth = special.ndtr(-size) * self._ratio[near] * last.std[near]
-        return near[np.union1d(_least(size, count), _least(-worth, count))]
-
-    def _refresh(self, last: Prediction, surrogate: Surrogate) -> None:
-        """Until the best points' predictions are new. A run chosen by a stale one is wasted, or even a repeat."""
-        fresh = np.zeros(len(self._u), bool)
-        wanted = self._shortlist(last, _SHORTLIST)
-        while len(stale := wanted[~fresh[wanted]]):
-            for whole, part in zip(last, surrogate.predict(self._u[stale]), strict=True):
-                whole[stale] = part
-            fresh[stale] = True
-            if fresh[self._shortlist(last, 4)].all():
-                return
-            wanted = self._shortlist(last, _SHORTLIST)
+    def _refreshed(self, last: Prediction, surrogate: Surrogate) -> bool:
+        """Predicts the shortlist anew. False if a rule would still pick by a stale prediction, and so waste a run."""
+        for whole, part in zip(last, surrogate.predict(self._u[self._shortlist]), strict=True):
+            whole[self._shortlist] = part
+        size = np.abs(last.z)
+        near = np.flatnonzero(size <= size.min() + 3)
+        worth = special.ndtr(-size[near]) * self._ratio[near] * last.std[near]
+        return bool(np.isin([np.argmin(size), near[np.argmax(worth)]], self._shortlist).all())
 
     def candidates(self, surrogate: Surrogate, thorough: bool) -> Candidates:
         self._looks += 1
-        if thorough or self._last is None or self._looks % 10 == 0 or len(self._u) <= 2 * _SHORTLIST:
+        if (
+            thorough
+            or self._last is None
+            or self._looks % 10 == 0
+            or not self._refreshed(self._last, surrogate)
+        ):
             self._last = surrogate.predict(self._u)
-        else:
-            self._refresh(self._last, surrogate)
+            self._shortlist = _least(np.abs(self._last.z), _SHORTLIST)
         matters = np.flatnonzero(self._last.z < 6)
-        matters = matters if len(matters) > 256 else _least(self._last.z, _SHORTLIST)
+        matters = matters if len(matters) > 256 else self._shortlist
         prediction = Prediction(*(part[matters] for part in self._last))
         return Candidates(self._u[matters], self._ratio[matters] / len(self._u), prediction, len(self._u))
 
