@@ -14,9 +14,8 @@ Option = tuple[str, Any]
 # Our threads already fill the cores, and XLA's own splitting of each small loop only gets in their way.
 _UNSPLIT = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 _WIDE = (("xla_cpu_prefer_vector_width", 512),)  # XLA stops at 256 bits, even where the processor has more
-_QUICK = (
-    ("xla_cpu_use_fusion_emitters", False),
-)  # the older emitters, where XLA has them, take half the time
+# The older emitters, where XLA has them, take half the time.
+_QUICK = (("xla_cpu_use_fusion_emitters", False),)
 
 
 def compile_for_threads(function: Callable[..., Any], *static: int) -> Any:

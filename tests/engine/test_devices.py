@@ -100,28 +100,22 @@ def test_two_processes_split_the_samples_and_agree(alone, start):
     assert "differ in their problem, seed" in first["refusal"]
 
 
-@on_loopback
-def test_a_lost_process_ends_the_run_with_an_error_and_the_checkpoint_holds(start, tmp_path):
-    path = tmp_path / "count.json"
-    command = [
-        "-m",
-        "reljax",
-        "run",
-        "example:beam",
-        "--method",
-        "mc",
-        "--samples",
-        "1e13",
-        "--checkpoint",
-        path,
-    ]
+def start_pair(start, *flags):
+    command = ["-m", "reljax", "run", "example:beam", "--method", "mc", *flags]
     command += ["--coordinator", free_address(), "--processes", 2, "--process-id"]
-    first, second = start(*command, 0), start(*command, 1)
+    return start(*command, 0), start(*command, 1)
+
+
+@on_loopback
+@pytest.mark.parametrize("ending", ["kill", "terminate"])
+def test_a_lost_process_ends_the_run_with_an_error_and_the_checkpoint_holds(start, tmp_path, ending):
+    path = tmp_path / "count.json"
+    first, second = start_pair(start, "--samples", "1e13", "--checkpoint", path)
     deadline = time.monotonic() + 100
     while not (path.exists() and json.loads(path.read_text())["counts"]["samples"]):
         assert time.monotonic() < deadline and first.poll() is None
         time.sleep(0.1)
-    second.terminate()  # as a scheduler would
+    getattr(second, ending)()
     output, errors = first.communicate(timeout=60)
     assert (first.returncode, output) == (3, "") and "was lost" in errors
     saved = json.loads(path.read_text())["counts"]["samples"]
@@ -131,18 +125,7 @@ def test_a_lost_process_ends_the_run_with_an_error_and_the_checkpoint_holds(star
 
 @on_loopback
 def test_bad_input_in_one_process_ends_both_at_once(start, tmp_path):
-    command = [
-        "-m",
-        "reljax",
-        "run",
-        "example:beam",
-        "--method",
-        "mc",
-        "--checkpoint",
-        tmp_path / "no" / "count",
-    ]
-    command += ["--coordinator", free_address(), "--processes", 2, "--process-id"]
-    first, second = start(*command, 0), start(*command, 1)
+    first, second = start_pair(start, "--checkpoint", tmp_path / "no" / "count")
     assert "cannot write" in first.communicate(timeout=50)[1] and first.returncode == 2
     assert second.communicate(timeout=60)[0] == "" and second.returncode
 
